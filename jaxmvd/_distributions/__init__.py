@@ -1,0 +1,1 @@
+"""Distributions, and the elementary laws that give their draws and derivatives."""

@@ -1,0 +1,97 @@
+"""What all distributions share."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from .bits import as_key
+from .laws import Law
+from .primitives import draw
+from .ranges import Range
+
+Shape = int | Sequence[int]
+Parameter = ArrayLike | Sequence[Any]
+
+
+class Distribution(eqx.Module):
+    """A distribution. Subclass it to build your own from the draws of others."""
+
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Array:
+        """Independent draws, of shape `shape` + the parameters' broadcast shape."""
+
+    @abc.abstractmethod
+    def log_prob(self, value: ArrayLike) -> Float[Array, "..."]:
+        """The log of the density or of the mass, and -inf outside the support."""
+
+
+class Builtin(Distribution):
+    """A distribution whose parameters are checked when it is made and when it is used.
+
+    The second check covers traced values, and modules that an optimiser has updated.
+    """
+
+    @abc.abstractmethod
+    def _ranges(self) -> dict[str, Range]:
+        """The range of each parameter that was given."""
+
+    def __check_init__(self) -> None:
+        for name, allowed in self._ranges().items():
+            value = getattr(self, name)
+            if not isinstance(value, jax.core.Tracer):
+                allowed.check(self._label(name), value)
+
+    def _label(self, name: str) -> str:
+        return f"`{name}` of `{type(self).__name__}`"
+
+    def _checked(self) -> list[Array]:
+        """The parameters, in the order of `_ranges`, as arrays of one float type."""
+        ranges = self._ranges()
+        values = [getattr(self, name) for name in ranges]
+        dtype = float_type(*values)
+        return [
+            jnp.asarray(allowed.check(self._label(name), value), dtype)
+            for (name, allowed), value in zip(ranges.items(), values, strict=True)
+        ]
+
+
+def as_parameter(value: Any) -> Any:
+    """A field's converter. It leaves constants concrete, even under `jax.jit`."""
+    if value is None or isinstance(value, int | float | jax.Array):
+        return value
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return jnp.asarray(value)
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"A parameter must be a real number or array, not {value!r}.")
+    return array
+
+
+def float_type(*values: Any) -> Any:
+    return jnp.promote_types(jnp.result_type(*values, float), jnp.float32)
+
+
+def as_shape(shape: Shape) -> tuple[int, ...]:
+    sizes = (shape,) if isinstance(shape, int | np.integer) else tuple(shape)
+    if not all(isinstance(size, int | np.integer) and size >= 0 for size in sizes):
+        raise ValueError(f"`shape` must hold non-negative integers, but got {shape!r}.")
+    return tuple(map(int, sizes))
+
+
+def sample_law(
+    law: Law, key: PRNGKeyArray, shape: Shape, *parameters: Array, like: Sequence[Array]
+) -> Array:
+    """Draw from `law` for a distribution whose parameters are `like`."""
+    full = as_shape(shape) + jnp.broadcast_shapes(*(value.shape for value in like))
+    spread = (jnp.broadcast_to(value, full) for value in parameters)
+    return draw(law, as_key(key), full, float_type(*like), *spread)
+
+
+def on_support(inside: ArrayLike, log_prob: Array) -> Float[Array, "..."]:
+    return jnp.where(inside, log_prob, -jnp.inf)

@@ -1,0 +1,192 @@
+"""Continuous distributions: each is a smooth map of an elementary draw."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import betaln, gammaln, xlog1py, xlogy
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from .base import Builtin, Parameter, Shape, as_parameter, on_support, sample_law
+from .bits import as_key
+from .gamma import LogGammaLaw
+from .laws import Reals, StandardExponential, StandardNormal, StandardUniform
+from .ranges import FINITE, NONNEGATIVE, POSITIVE, Range
+
+_ORDERED = Range("at least `low`", lambda high, low: high >= low)
+
+
+def _normal_log_prob(value: ArrayLike, loc: Array, scale: Array) -> Reals:
+    standard = (value - loc) / scale
+    return -0.5 * standard**2 - jnp.log(scale) - 0.5 * math.log(2 * math.pi)
+
+
+class Normal(Builtin):
+    """The normal distribution with mean `loc` and standard deviation `scale`."""
+
+    loc: Parameter = eqx.field(default=0.0, converter=as_parameter)
+    scale: Parameter = eqx.field(default=1.0, converter=as_parameter)
+
+    def _ranges(self) -> dict[str, Range]:
+        return {"loc": FINITE, "scale": NONNEGATIVE}
+
+    def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Reals:
+        loc, scale = like = self._checked()
+        return loc + scale * sample_law(StandardNormal(), key, shape, like=like)
+
+    def log_prob(self, value: ArrayLike) -> Reals:
+        return _normal_log_prob(value, *self._checked())
+
+
+class LogNormal(Builtin):
+    """The exponential of `Normal(loc, scale)`."""
+
+    loc: Parameter = eqx.field(default=0.0, converter=as_parameter)
+    scale: Parameter = eqx.field(default=1.0, converter=as_parameter)
+
+    def _ranges(self) -> dict[str, Range]:
+        return {"loc": FINITE, "scale": NONNEGATIVE}
+
+    def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Reals:
+        loc, scale = like = self._checked()
+        normal = sample_law(StandardNormal(), key, shape, like=like)
+        return jnp.exp(loc + scale * normal)
+
+    def log_prob(self, value: ArrayLike) -> Reals:
+        inside = jnp.greater(value, 0)
+        log = jnp.log(jnp.where(inside, value, 1))
+        return on_support(inside, _normal_log_prob(log, *self._checked()) - log)
+
+
+class Exponential(Builtin):
+    """The exponential distribution with mean 1 / `rate`."""
+
+    rate: Parameter = eqx.field(default=1.0, converter=as_parameter)
+
+    def _ranges(self) -> dict[str, Range]:
+        return {"rate": POSITIVE}
+
+    def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Reals:
+        (rate,) = like = self._checked()
+        return sample_law(StandardExponential(), key, shape, like=like) / rate
+
+    def log_prob(self, value: ArrayLike) -> Reals:
+        (rate,) = self._checked()
+        return on_support(jnp.greater_equal(value, 0), jnp.log(rate) - rate * value)
+
+
+class Gamma(Builtin):
+    """The gamma distribution with mean `concentration` / `rate`."""
+
+    concentration: Parameter = eqx.field(converter=as_parameter)
+    rate: Parameter = eqx.field(default=1.0, converter=as_parameter)
+
+    def _ranges(self) -> dict[str, Range]:
+        return {"concentration": POSITIVE, "rate": POSITIVE}
+
+    def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Reals:
+        concentration, rate = like = self._checked()
+        log = sample_law(LogGammaLaw(), key, shape, concentration, like=like)
+        return jnp.exp(log) * (concentration / rate)
+
+    def log_prob(self, value: ArrayLike) -> Reals:
+        concentration, rate = self._checked()
+        inside = jnp.greater_equal(value, 0)
+        scaled = rate * jnp.where(inside, value, 1)
+        constant = jnp.log(rate) - gammaln(concentration)
+        return on_support(inside, xlogy(concentration - 1, scaled) - scaled + constant)
+
+
+class Weibull(Builtin):
+    """The distribution with P(X > x) = exp(-(x / `scale`) ** `concentration`)."""
+
+    scale: Parameter = eqx.field(converter=as_parameter)
+    concentration: Parameter = eqx.field(converter=as_parameter)
+
+    def _ranges(self) -> dict[str, Range]:
+        return {"scale": POSITIVE, "concentration": POSITIVE}
+
+    def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Reals:
+        scale, concentration = like = self._checked()
+        hazard = sample_law(StandardExponential(), key, shape, like=like)
+        return scale * jnp.exp(jnp.log(hazard) / concentration)
+
+    def log_prob(self, value: ArrayLike) -> Reals:
+        scale, concentration = self._checked()
+        inside = jnp.greater_equal(value, 0)
+        scaled = jnp.where(inside, value, 1) / scale
+        log_hazard = jnp.log(concentration / scale) + xlogy(concentration - 1, scaled)
+        return on_support(inside, log_hazard - scaled**concentration)
+
+
+class Uniform(Builtin):
+    """The uniform distribution between `low` and `high`."""
+
+    low: Parameter = eqx.field(default=0.0, converter=as_parameter)
+    high: Parameter = eqx.field(default=1.0, converter=as_parameter)
+
+    def __check_init__(self) -> None:
+        if not any(isinstance(x, jax.core.Tracer) for x in (self.low, self.high)):
+            _ORDERED.check(self._label("high"), self.high, self.low)
+
+    def _ranges(self) -> dict[str, Range]:
+        return {"low": FINITE, "high": FINITE}
+
+    def _checked(self) -> list[Array]:
+        low, high = super()._checked()
+        return [low, _ORDERED.check(self._label("high"), high, low)]
+
+    def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Reals:
+        low, high = like = self._checked()
+        return low + (high - low) * sample_law(StandardUniform(), key, shape, like=like)
+
+    def log_prob(self, value: ArrayLike) -> Reals:
+        low, high = self._checked()
+        return on_support((low <= value) & (high >= value), -jnp.log(high - low))
+
+
+class Pareto(Builtin):
+    """The distribution with P(X > x) = (`scale` / x) ** `alpha` from `scale` on."""
+
+    scale: Parameter = eqx.field(converter=as_parameter)
+    alpha: Parameter = eqx.field(converter=as_parameter)
+
+    def _ranges(self) -> dict[str, Range]:
+        return {"scale": POSITIVE, "alpha": POSITIVE}
+
+    def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Reals:
+        scale, alpha = like = self._checked()
+        hazard = sample_law(StandardExponential(), key, shape, like=like)
+        return scale * jnp.exp(hazard / alpha)
+
+    def log_prob(self, value: ArrayLike) -> Reals:
+        scale, alpha = self._checked()
+        inside = scale <= value
+        log = jnp.log(jnp.where(inside, value, scale) / scale)
+        return on_support(inside, jnp.log(alpha / scale) - (alpha + 1) * log)
+
+
+class Beta(Builtin):
+    """The beta distribution, with mean `concentration1` over the sum of the two."""
+
+    concentration1: Parameter = eqx.field(converter=as_parameter)
+    concentration0: Parameter = eqx.field(converter=as_parameter)
+
+    def _ranges(self) -> dict[str, Range]:
+        return {"concentration1": POSITIVE, "concentration0": POSITIVE}
+
+    def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Reals:
+        like = self._checked()
+        first, second = (
+            jnp.log(size) + sample_law(LogGammaLaw(), part, shape, size, like=like)
+            for part, size in zip(jax.random.split(as_key(key)), like, strict=True)
+        )
+        return jax.nn.sigmoid(first - second)
+
+    def log_prob(self, value: ArrayLike) -> Reals:
+        first, second = self._checked()
+        inside = jnp.greater_equal(value, 0) & jnp.less_equal(value, 1)
+        value = jnp.where(inside, value, 0.5)
+        kernel = xlogy(first - 1, value) + xlog1py(second - 1, -value)
+        return on_support(inside, kernel - betaln(first, second))

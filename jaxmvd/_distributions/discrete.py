@@ -1,0 +1,222 @@
+"""Discrete distributions. Their samples are integers."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln, xlog1py, xlogy
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from . import laws
+from .base import (
+    Builtin,
+    Parameter,
+    Shape,
+    as_parameter,
+    as_shape,
+    on_support,
+    sample_law,
+)
+from .bits import as_key
+from .gamma import LogGammaLaw
+from .laws import Counts, Reals
+from .primitives import draw
+from .ranges import (
+    LARGEST_COUNT,
+    LOGITS,
+    MEAN_COUNT,
+    NOT_NAN,
+    POSITIVE,
+    PROBABILITY,
+    SIMPLEX,
+    Range,
+)
+
+_TRIALS = Range(
+    "a whole number from 0 to 1e9",
+    lambda x: (x >= 0) & (x <= LARGEST_COUNT) & (x % 1 == 0),
+)
+# A smaller probability could give a count that overflows int32.
+_SUCCESS = Range(
+    "a probability in [1e-8, 1], not NaN", lambda x: (x >= 1e-8) & (x <= 1)
+)
+_BELOW_ONE = Range("a probability in [0, 1), not NaN", lambda x: (x >= 0) & (x < 1))
+
+
+def _optional() -> Any:
+    return eqx.field(default=None, converter=as_parameter)
+
+
+def _either(owner: Any, probs: Range, logits: Range) -> dict[str, Range]:
+    if (owner.probs is None) == (owner.logits is None):
+        raise TypeError(
+            f"`{type(owner).__name__}` takes exactly one of `probs` and `logits`."
+        )
+    return {"probs": probs} if owner.logits is None else {"logits": logits}
+
+
+def _as_count(value: ArrayLike, like: Array, most: ArrayLike) -> tuple[Array, Reals]:
+    """Where `value` is a count of at most `most`, and that count or else 0."""
+    count = jnp.asarray(value, like.dtype)
+    inside = (count >= 0) & (count <= most) & (count == jnp.floor(count))
+    return inside, jnp.where(inside, count, 0)
+
+
+class Bernoulli(Builtin):
+    """1 with probability `probs`, or sigmoid(`logits`), and otherwise 0."""
+
+    probs: Parameter | None = _optional()
+    logits: Parameter | None = _optional()
+
+    def _ranges(self) -> dict[str, Range]:
+        return _either(self, PROBABILITY, NOT_NAN)
+
+    def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Counts:
+        (given,) = self._checked()
+        law = laws.BernoulliLaw(from_logits=self.logits is not None)
+        probs = jax.nn.sigmoid(given) if law.from_logits else given
+        return sample_law(law, key, shape, probs, like=[probs])
+
+    def log_prob(self, value: ArrayLike) -> Reals:
+        (given,) = self._checked()
+        inside, count = _as_count(value, given, 1)
+        if self.logits is None:
+            return on_support(inside, jnp.log(jnp.where(count, given, 1 - given)))
+        return on_support(inside, jax.nn.log_sigmoid(jnp.where(count, given, -given)))
+
+
+class Categorical(Builtin):
+    """An index along the last axis of `probs`, or of softmax(`logits`)."""
+
+    probs: Parameter | None = _optional()
+    logits: Parameter | None = _optional()
+
+    def _ranges(self) -> dict[str, Range]:
+        ranges = _either(self, SIMPLEX, LOGITS)
+        (name,) = ranges
+        if np.shape(getattr(self, name))[-1:] in ((), (0,)):
+            raise ValueError(f"{self._label(name)} needs an axis of categories.")
+        return ranges
+
+    def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Counts:
+        (given,) = self._checked()
+        law = laws.CategoricalLaw(from_logits=self.logits is not None)
+        if law.from_logits:
+            probs = jax.nn.softmax(given)
+        else:
+            probs = given / given.sum(-1, keepdims=True)
+        probs = jnp.broadcast_to(probs, as_shape(shape) + probs.shape)
+        return draw(law, as_key(key), probs.shape[:-1], probs.dtype, probs)
+
+    def log_prob(self, value: ArrayLike) -> Reals:
+        (given,) = self._checked()
+        inside, count = _as_count(value, given, given.shape[-1] - 1)
+        chosen = count[..., None] == jnp.arange(given.shape[-1])
+        if self.logits is None:
+            log = jnp.log(jnp.where(chosen, given, 0).sum(-1) / given.sum(-1))
+        else:
+            log = jnp.where(chosen, jax.nn.log_softmax(given), 0).sum(-1)
+        return on_support(inside, log)
+
+
+class Binomial(Builtin):
+    """The number of successes in `total_count` trials."""
+
+    total_count: Parameter = eqx.field(converter=as_parameter)
+    probs: Parameter = eqx.field(converter=as_parameter)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.total_count, jax.core.Tracer):
+            _TRIALS.check(self._label("total_count"), self.total_count)
+
+    def _ranges(self) -> dict[str, Range]:
+        return {"probs": PROBABILITY}
+
+    def _trials(self) -> Counts:
+        trials = _TRIALS.check(self._label("total_count"), self.total_count)
+        return jnp.asarray(trials).astype(int)
+
+    def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Counts:
+        like = [self._trials(), *self._checked()]
+        return sample_law(laws.BinomialLaw(), key, shape, *like, like=like)
+
+    def log_prob(self, value: ArrayLike) -> Reals:
+        (probs,) = self._checked()
+        trials = self._trials().astype(probs.dtype)
+        inside, count = _as_count(value, probs, trials)
+        rest = trials - count
+        ways = gammaln(trials + 1) - gammaln(count + 1) - gammaln(rest + 1)
+        return on_support(inside, ways + xlogy(count, probs) + xlog1py(rest, -probs))
+
+
+class Poisson(Builtin):
+    """The Poisson distribution with mean `rate`."""
+
+    rate: Parameter = eqx.field(converter=as_parameter)
+
+    def _ranges(self) -> dict[str, Range]:
+        return {"rate": MEAN_COUNT}
+
+    def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Counts:
+        like = self._checked()
+        return sample_law(laws.PoissonLaw(), key, shape, *like, like=like)
+
+    def log_prob(self, value: ArrayLike) -> Reals:
+        (rate,) = self._checked()
+        inside, count = _as_count(value, rate, jnp.inf)
+        return on_support(inside, xlogy(count, rate) - rate - gammaln(count + 1))
+
+
+class Geometric(Builtin):
+    """The number of failures before the first success."""
+
+    probs: Parameter = eqx.field(converter=as_parameter)
+
+    def _ranges(self) -> dict[str, Range]:
+        return {"probs": _SUCCESS}
+
+    def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Counts:
+        like = self._checked()
+        return sample_law(laws.GeometricLaw(), key, shape, *like, like=like)
+
+    def log_prob(self, value: ArrayLike) -> Reals:
+        (probs,) = self._checked()
+        inside, count = _as_count(value, probs, jnp.inf)
+        return on_support(inside, xlog1py(count, -probs) + jnp.log(probs))
+
+
+class NegativeBinomial(Builtin):
+    """The number of successes before `total_count` failures, which may be a real.
+
+    Its mean is `total_count` * `probs` / (1 - `probs`), as in NumPyro.
+    """
+
+    total_count: Parameter = eqx.field(converter=as_parameter)
+    probs: Parameter | None = _optional()
+    logits: Parameter | None = _optional()
+
+    def _ranges(self) -> dict[str, Range]:
+        return {"total_count": POSITIVE, **_either(self, _BELOW_ONE, NOT_NAN)}
+
+    def _count_and_odds(self) -> tuple[Reals, Reals]:
+        failures, given = self._checked()
+        return failures, given / (1 - given) if self.logits is None else jnp.exp(given)
+
+    def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Counts:
+        failures, odds = like = self._count_and_odds()
+        mixing, counting = jax.random.split(as_key(key))
+        log = sample_law(LogGammaLaw(), mixing, shape, failures, like=like)
+        rate = MEAN_COUNT.check(
+            "The Poisson rate that `NegativeBinomial` draws",
+            failures * odds * jnp.exp(log),
+        )
+        return sample_law(laws.PoissonLaw(), counting, (), rate, like=[rate])
+
+    def log_prob(self, value: ArrayLike) -> Reals:
+        failures, odds = self._count_and_odds()
+        inside, count = _as_count(value, odds, jnp.inf)
+        ways = gammaln(count + failures) - gammaln(failures) - gammaln(count + 1)
+        chance = xlogy(count, odds) - (count + failures) * jnp.log1p(odds)
+        return on_support(inside, ways + chance)

@@ -1,0 +1,46 @@
+"""The distribution of a history of observations."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from .base import Builtin, Parameter, Shape, as_parameter, on_support, sample_law
+from .laws import Reals, StandardUniform
+from .primitives import interpolate_p, uninterpolate
+from .ranges import FINITE, Range
+
+
+class Empirical(Builtin):
+    """The distribution whose quantiles interpolate `data`, as `numpy.quantile` does.
+
+    Each gap between neighbouring observations is equally likely, so a value that
+    occurs several times is an atom. `log_prob` is the density of the rest.
+    """
+
+    data: Parameter = eqx.field(converter=as_parameter)
+
+    def __check_init__(self) -> None:
+        shape = np.shape(self.data)
+        if len(shape) != 1 or shape[0] < 2:
+            raise ValueError(
+                f"{self._label('data')} must be a vector of at least 2 observations, "
+                f"but has shape {shape}."
+            )
+
+    def _ranges(self) -> dict[str, Range]:
+        return {"data": FINITE}
+
+    def _knots(self) -> Array:
+        return jnp.sort(self._checked()[0])
+
+    def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Reals:
+        knots = self._knots()
+        level = sample_law(StandardUniform(), key, shape, like=[knots[0]])
+        return interpolate_p.bind(level, knots)
+
+    def log_prob(self, value: ArrayLike) -> Reals:
+        knots = self._knots()
+        _, gap = uninterpolate(jnp.asarray(value, knots.dtype), knots)
+        inside = (knots[0] <= value) & (knots[-1] >= value)
+        return on_support(inside, -jnp.log(gap * (knots.size - 1)))

@@ -1,0 +1,74 @@
+"""A random choice among distributions."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from .base import Builtin, Distribution, Parameter, Shape, as_parameter, as_shape
+from .bits import as_key
+from .discrete import Categorical
+from .laws import Reals
+from .ranges import SIMPLEX, Range
+
+
+def _as_components(components: Sequence[Distribution]) -> tuple[Distribution, ...]:
+    if not isinstance(components, Sequence) or not all(
+        isinstance(component, Distribution) for component in components
+    ):
+        raise TypeError("`components` of `Mixture` must be a list of distributions.")
+    return tuple(components)
+
+
+class Mixture(Builtin):
+    """A draw from `components[i]`, where i is `Categorical(probs)`."""
+
+    probs: Parameter = eqx.field(converter=as_parameter)
+    components: Sequence[Distribution] = eqx.field(converter=_as_components)
+
+    def _ranges(self) -> dict[str, Range]:
+        shape = np.shape(self.probs)
+        if shape[-1:] != (len(self.components),):
+            raise ValueError(
+                f"{self._label('probs')} must have one entry for each of the "
+                f"{len(self.components)} components, but has shape {shape}."
+            )
+        return {"probs": SIMPLEX}
+
+    def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Array:
+        (probs,) = self._checked()
+        choosing, *keys = jax.random.split(as_key(key), 1 + len(self.components))
+        own = [jax.eval_shape(part.sample, choosing).shape for part in self.components]
+        full = as_shape(shape) + jnp.broadcast_shapes(probs.shape[:-1], *own)
+        index = _fill(Categorical(probs), choosing, probs.shape[:-1], full)
+        draws = [
+            _fill(*arguments, full)
+            for arguments in zip(self.components, keys, own, strict=True)
+        ]
+        dtype = jnp.result_type(*draws)
+        return lax.select_n(index.astype(jnp.int32), *(x.astype(dtype) for x in draws))
+
+    def log_prob(self, value: ArrayLike) -> Reals:
+        (probs,) = self._checked()
+        parts = (component.log_prob(value) for component in self.components)
+        logs = jnp.stack(jnp.broadcast_arrays(*parts), axis=-1)
+        return jax.nn.logsumexp(logs, axis=-1, b=probs / probs.sum(-1, keepdims=True))
+
+
+def _fill(
+    distribution: Distribution,
+    key: PRNGKeyArray,
+    own: tuple[int, ...],
+    full: tuple[int, ...],
+) -> Array:
+    """Independent draws of shape `full`, where one draw has the shape `own`."""
+    padded = (1,) * (len(full) - len(own)) + own
+    added = [axis for axis, size in enumerate(padded) if size == 1]
+    kept = [size for size in padded if size != 1]
+    sizes = [full[axis] for axis in added]
+    draws = distribution.sample(key, tuple(sizes)).reshape((*sizes, *kept))
+    return jnp.moveaxis(draws, range(len(added)), added)

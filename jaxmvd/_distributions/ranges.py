@@ -1,0 +1,52 @@
+"""The ranges of parameters, checked at once or, if traced, when the program runs."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .primitives import require_p
+
+LARGEST_COUNT = 1e9
+
+
+@dataclasses.dataclass(frozen=True)
+class Range:
+    """`holds` takes NumPy and JAX arrays alike, and is false for NaN."""
+
+    description: str
+    holds: Callable[..., Any]
+
+    def check(self, name: str, value: Any, *others: Any) -> Any:
+        """`value`, tied to an error that names it if it lies outside the range."""
+        message = f"{name} must be {self.description}"
+        if any(isinstance(x, jax.core.Tracer) for x in (value, *others)):
+            bad = jnp.logical_not(self.holds(value, *others))
+            return require_p.bind(jnp.asarray(value), bad, message=f"{message}.")
+        if not np.all(self.holds(*map(np.asarray, (value, *others)))):
+            shown = np.array2string(np.asarray(value), threshold=8, precision=6)
+            raise ValueError(f"{message}, but got {shown}.")
+        return value
+
+
+FINITE = Range("finite and not NaN", lambda x: abs(x) < np.inf)
+NOT_NAN = Range("a number, not NaN", lambda x: x == x)
+POSITIVE = Range("positive, finite and not NaN", lambda x: (x > 0) & (x < np.inf))
+NONNEGATIVE = Range(
+    "non-negative, finite and not NaN", lambda x: (x >= 0) & (x < np.inf)
+)
+PROBABILITY = Range("a probability in [0, 1], not NaN", lambda x: (x >= 0) & (x <= 1))
+MEAN_COUNT = Range(
+    "non-negative, at most 1e9 and not NaN", lambda x: (x >= 0) & (x <= LARGEST_COUNT)
+)
+SIMPLEX = Range(
+    "probabilities in [0, 1] that sum to 1 along the last axis, not NaN",
+    lambda x: (x >= 0).all(-1) & (abs(x.sum(-1) - 1) < 1e-3),
+)
+LOGITS = Range(
+    "below infinity and not NaN, with a finite entry in each row",
+    lambda x: abs(x.max(-1)) < np.inf,
+)

@@ -1,0 +1,32 @@
+"""The errors of jaxmvd, and the checks of arguments that all its parts share."""
+
+import operator
+from typing import Any
+
+import jax
+
+
+class BiasError(Exception):
+    """No unbiased estimator applies. The message names the line and the remedy."""
+
+    __module__ = "jaxmvd"
+
+
+def whole_number(value: Any, name: str, *, least: int, most: int = 2**31 - 1) -> int:
+    """`value` as a Python int, for an argument that fixes the shape of a program."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(
+            f"`{name}` must be a Python int, but it is traced. Under `jax.jit`, "
+            "close over it or list it in `static_argnames`."
+        )
+    try:
+        if isinstance(value, bool):
+            raise TypeError
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"`{name}` must be an integer, but got {value!r}.") from None
+    if number < least:
+        raise ValueError(f"`{name}` must be at least {least}, but got {number}.")
+    if number > most:
+        raise ValueError(f"`{name}` must be at most {most}, but got {number}.")
+    return number

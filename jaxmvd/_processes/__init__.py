@@ -1,0 +1,1 @@
+"""What users describe: processes and horizons."""
