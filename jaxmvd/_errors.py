@@ -1,5 +1,7 @@
 """The errors of jaxmvd, and the checks of arguments that all its parts share."""
 
+import dataclasses
+import enum
 import operator
 from typing import Any
 
@@ -10,6 +12,30 @@ class BiasError(Exception):
     """No unbiased estimator applies. The message names the line and the remedy."""
 
     __module__ = "jaxmvd"
+
+
+class Kind(enum.IntEnum):
+    """Kinds of problem. Of several, the first is the likeliest cause of the rest."""
+
+    PARAMETER = enum.auto()
+    DRAW = enum.auto()
+    STATE = enum.auto()
+    UNFINISHED = enum.auto()
+    COST = enum.auto()
+    BIAS = enum.auto()
+    GRADIENT = enum.auto()
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """An error that only the running program can find."""
+
+    kind: Kind
+    message: str
+
+    def error(self) -> Exception:
+        special = {Kind.UNFINISHED: RuntimeError, Kind.BIAS: BiasError}
+        return special.get(self.kind, ValueError)(self.message)
 
 
 def whole_number(value: Any, name: str, *, least: int, most: int = 2**31 - 1) -> int:

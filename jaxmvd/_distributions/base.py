@@ -63,7 +63,7 @@ class Builtin(Distribution):
 
 def as_parameter(value: Any) -> Any:
     """A field's converter. It leaves constants concrete, even under `jax.jit`."""
-    if value is None or isinstance(value, int | float | jax.Array):
+    if value is None or isinstance(value, (int, float, jax.Array)):
         return value
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
         return jnp.asarray(value)

@@ -7,17 +7,17 @@ between its outcomes. Its operands are its noise and then its parameters.
 import abc
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from . import bits, counts
 
 Reals = Float[Array, "..."]
 Counts = Int[Array, "..."]
+Flags = Bool[Array, "..."]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,25 +106,46 @@ class StandardNormal(ContinuousLaw):
         return -9.0, 9.0
 
 
+class Alternative(NamedTuple):
+    """Another outcome for a draw.
+
+    Attributes:
+        mass: How much it deserves a phantom, on a scale of 1.
+        factor: Probability flows to it at `factor` times the change in `Law.level`.
+    """
+
+    other: Counts
+    mass: Reals
+    factor: Reals
+
+
 @dataclasses.dataclass(frozen=True)
 class DiscreteLaw(Law):
     """A law whose weak derivative pairs the outcome drawn with one alternative.
 
-    For any f, d E[f] = E[d flow(outcome, other) * (f(other) - f(outcome))]. The path
-    is thus one of the two phantoms, and the identity holds on the edge of the
+    For any f, d E[f] = E[factor * d level * (f(other) - f(outcome))]. The path is
+    thus one of the two phantoms, and the identity holds on the edge of the
     parameter's range too.
     """
 
     from_logits: bool = False
 
-    def alternative(
-        self, outcome: Counts, uniform: Reals, *parameters: Array
-    ) -> tuple[Counts, Reals]:
-        """The other outcome, and a mass that says how much it deserves a phantom."""
-        return outcome + 1, jnp.ones(outcome.shape, uniform.dtype)
-
     @abc.abstractmethod
-    def flow(self, outcome: Counts, other: Counts, *parameters: Array) -> Reals: ...
+    def alternative(
+        self, outcome: Counts, uniform: Reals, moves: Flags, *parameters: Array
+    ) -> Alternative:
+        """`moves` is false where the last parameter is sure to stand still.
+
+        An outcome that is impossible and stays so gets no mass, since the model need
+        not make sense there.
+        """
+
+    def level(self, other: Counts, *parameters: Array) -> Reals:
+        return parameters[-1]
+
+
+def _possible(probs: Reals, moves: Flags) -> Reals:
+    return (moves | ((probs > 0) & (probs < 1))).astype(probs.dtype)
 
 
 class BernoulliLaw(DiscreteLaw):
@@ -133,14 +154,11 @@ class BernoulliLaw(DiscreteLaw):
         return (uniform < probs).astype(int)
 
     def alternative(
-        self, outcome: Counts, uniform: Reals, *parameters: Array
-    ) -> tuple[Counts, Reals]:
+        self, outcome: Counts, uniform: Reals, moves: Flags, *parameters: Array
+    ) -> Alternative:
         (probs,) = parameters
-        mass = 4 * probs * (1 - probs) if self.from_logits else jnp.ones_like(probs)
-        return 1 - outcome, mass
-
-    def flow(self, outcome: Counts, other: Counts, *parameters: Array) -> Reals:
-        return (other - outcome) * parameters[0]
+        mass = 4 * probs * (1 - probs) if self.from_logits else _possible(probs, moves)
+        return Alternative(1 - outcome, mass, (1 - 2 * outcome).astype(probs.dtype))
 
 
 class CategoricalLaw(DiscreteLaw):
@@ -150,32 +168,36 @@ class CategoricalLaw(DiscreteLaw):
         uniform, probs = operands
         return counts.pick(uniform, probs).astype(int)
 
-    def _chances(self, outcome: Counts, probs: Reals) -> Reals:
-        drawn = jax.nn.one_hot(outcome, probs.shape[-1], dtype=bool)
-        return jnp.where(drawn, 0, probs if self.from_logits else jnp.ones_like(probs))
-
     def alternative(
-        self, outcome: Counts, uniform: Reals, *parameters: Array
-    ) -> tuple[Counts, Reals]:
-        chances = self._chances(outcome, parameters[0])
-        other = counts.pick(jnp.broadcast_to(uniform, outcome.shape), chances)
-        return other.astype(outcome.dtype), jnp.minimum(chances.sum(-1), 1)
-
-    def flow(self, outcome: Counts, other: Counts, *parameters: Array) -> Reals:
+        self, outcome: Counts, uniform: Reals, moves: Flags, *parameters: Array
+    ) -> Alternative:
         (probs,) = parameters
-        chances = self._chances(outcome, lax.stop_gradient(probs))
-        chosen = jax.nn.one_hot(other, probs.shape[-1], dtype=bool)
-        chance = jnp.where(chosen, chances, 0).sum(-1)
-        share = chances.sum(-1) / jnp.where(chance > 0, chance, 1)
-        return share * jnp.where(chosen, probs, 0).sum(-1)
+        chances = probs if self.from_logits else _possible(probs, moves)
+        chances = jnp.where(_one_hot(outcome, probs), 0, chances)
+        other = counts.pick(jnp.broadcast_to(uniform, outcome.shape), chances)
+        total, chance = chances.sum(-1), self.level(other, chances)
+        factor = total / jnp.where(chance > 0, chance, 1)
+        return Alternative(other.astype(outcome.dtype), jnp.minimum(total, 1), factor)
+
+    def level(self, other: Counts, *parameters: Array) -> Reals:
+        (probs,) = parameters
+        return jnp.where(_one_hot(other, probs), probs, 0).sum(-1)
+
+
+def _one_hot(index: Counts, probs: Reals) -> Flags:
+    return index[..., None] == jnp.arange(probs.shape[-1])
 
 
 class PoissonLaw(DiscreteLaw):
     def draw(self, *operands: Array) -> Counts:
         return counts.poisson(*operands)
 
-    def flow(self, outcome: Counts, other: Counts, *parameters: Array) -> Reals:
-        return parameters[0]
+    def alternative(
+        self, outcome: Counts, uniform: Reals, moves: Flags, *parameters: Array
+    ) -> Alternative:
+        (rate,) = parameters
+        mass = (moves | (rate > 0)).astype(rate.dtype)
+        return Alternative(outcome + 1, mass, jnp.ones_like(rate))
 
 
 class BinomialLaw(DiscreteLaw):
@@ -185,16 +207,15 @@ class BinomialLaw(DiscreteLaw):
         return counts.binomial(*operands)
 
     def alternative(
-        self, outcome: Counts, uniform: Reals, *parameters: Array
-    ) -> tuple[Counts, Reals]:
+        self, outcome: Counts, uniform: Reals, moves: Flags, *parameters: Array
+    ) -> Alternative:
         trials, probs = parameters
         success = (uniform * trials < outcome) | (outcome == trials)
-        other = jnp.where(success, outcome - 1, outcome + 1)
-        return other, (trials > 0).astype(probs.dtype)
-
-    def flow(self, outcome: Counts, other: Counts, *parameters: Array) -> Reals:
-        trials, probs = parameters
-        return (other - outcome) * trials * probs
+        change = jnp.where(success, -1, 1)
+        mass = _possible(probs, moves) * (trials > 0)
+        return Alternative(
+            outcome + change, mass, (change * trials).astype(probs.dtype)
+        )
 
 
 class GeometricLaw(DiscreteLaw):
@@ -202,6 +223,8 @@ class GeometricLaw(DiscreteLaw):
         uniform, probs = operands
         return jnp.floor(jnp.log(uniform) / jnp.log1p(-probs)).astype(int)
 
-    def flow(self, outcome: Counts, other: Counts, *parameters: Array) -> Reals:
+    def alternative(
+        self, outcome: Counts, uniform: Reals, moves: Flags, *parameters: Array
+    ) -> Alternative:
         (probs,) = parameters
-        return -other.astype(probs.dtype) * jnp.log(probs)
+        return Alternative(outcome + 1, _possible(probs, moves), -(outcome + 1) / probs)

@@ -1,0 +1,1 @@
+"""Runs models: the loop over steps, chunks of paths and the derivative rule."""

@@ -1,0 +1,105 @@
+"""The derivative rule: the Jacobian is estimated whole, and applied to the tangent.
+
+The rule is thus linear in the tangent, and serves forward and reverse mode alike.
+"""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+from .._errors import BiasError
+from .._estimators.base import Estimator, Method
+from .._tracing.model import Model
+from . import chunks
+from .paths import Job
+
+
+class Task:
+    """A model and how to run it. Tasks that compute the same function are equal."""
+
+    def __init__(self, model: Model, method: Method, paths: int) -> None:
+        self.model, self.method, self.paths = model, method, paths
+        self._name: Hashable = model.signature(), method, paths
+        self._hash = hash(self._name)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Task) and self._name == other._name
+
+
+@functools.lru_cache(maxsize=64)
+def _program(task: Task, differentiated: tuple[int, ...]) -> Callable[..., Any]:
+    """Cached, so that calls outside `jax.jit` compile once too."""
+    estimator = Estimator(task.model)
+    if differentiated:
+        nodes = [task.model.consts[i] for i in differentiated]
+        estimator = task.method._prepare(task.model, nodes)
+    job = Job(estimator, differentiated)
+
+    def jaxmvd_expect(consts: Sequence[Any], key: Array) -> Any:
+        return chunks.mean(job, task.paths, consts, key)
+
+    return jax.jit(jaxmvd_expect)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def mean_total(task: Task, consts: Sequence[Any], key: Array) -> list[Array]:
+    values, _, verdict = _program(task, ())(consts, key)
+    return verdict.guard(values)
+
+
+@functools.partial(mean_total.defjvp, symbolic_zeros=True)
+def _mean_total_jvp(task: Task, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    (consts, key), tangents = primals, tangents[0]
+    differentiated = nonzero(task.model, tangents)
+    consts = [
+        _once_p.bind(const)
+        if node.real and isinstance(const, jax.core.Tracer)
+        else const
+        for node, const in zip(task.model.consts, consts, strict=True)
+    ]
+    values, jacobian, verdict = _program(task, differentiated)(tuple(consts), key)
+    values, jacobian = verdict.guard((values, jacobian))
+    changes = []
+    for value, blocks in zip(values, jacobian, strict=True):
+        change = jnp.zeros_like(value)
+        for i, block in zip(differentiated, blocks, strict=True):
+            axes = tuple(range(value.ndim, block.ndim))
+            change += (block * tangents[i]).sum(axes).astype(value.dtype)
+        changes.append(change)
+    return values, changes
+
+
+def nonzero(model: Model, tangents: Sequence[Any]) -> tuple[int, ...]:
+    """The positions of the constants that are differentiated."""
+    pairs = enumerate(zip(model.consts, tangents, strict=True))
+    return tuple(
+        i for i, (node, t) in pairs if node.real and not isinstance(t, SymbolicZero)
+    )
+
+
+def _refuse_second_derivative(*_: Any) -> Any:
+    raise BiasError(
+        "`expect` has no second derivative: differentiating its gradient again would "
+        "miss the same terms that plain autodiff misses in the first. Take finite "
+        "differences of `jax.grad` under one key instead. If the first gradient should "
+        "count as a constant, pass its parameters through `lax.stop_gradient`."
+    )
+
+
+# The identity, which marks the inputs of a gradient.
+_once_p = Primitive("jaxmvd_once")
+_once_p.def_impl(lambda value: value)
+_once_p.def_abstract_eval(lambda value: value)
+mlir.register_lowering(_once_p, lambda _, value: [value])
+batching.defvectorized(_once_p)
+ad.primitive_jvps[_once_p] = _refuse_second_derivative

@@ -1,0 +1,206 @@
+"""One stage of a chunk of paths, which lie along the last axis of every array."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, PyTree, UInt32
+
+from .._estimators.base import (
+    Batch,
+    Estimator,
+    Lane,
+    Outcome,
+    Uniforms,
+    read_outcome,
+    where,
+)
+from .._faults import CLEAR, Code, Faults, least
+from .._tracing.evaluate import Values, careful, evaluate
+from .._tracing.graph import Node, mask
+from .._tracing.model import Stage
+from .._tracing.operations import DRAW, is_continuous_draw
+from .sums import Sum
+
+START = np.uint32(2**32 - 1)
+
+
+class Carry(NamedTuple):
+    """The paths before step number `step`.
+
+    Attributes:
+        noise: That step's noise. Made a step ahead, it is computed once, where XLA
+            would hash again in each kernel that reads it.
+        alive: None if all paths end together. One that has stopped keeps the state
+            from which it took its last step.
+    """
+
+    step: UInt32[Array, ""]
+    noise: Any
+    state: tuple[Array, ...]
+    alive: Bool[Array, " lanes"] | None
+    totals: Sum
+    fault: Code
+    memory: PyTree
+    carried: PyTree
+
+
+def prelude(estimator: Estimator, consts: Sequence[Any], key: Array) -> Values:
+    """The values that are the same on every step of every path."""
+    model = estimator.model
+    inputs = {**dict(zip(model.consts, consts, strict=True)), model.key: key}
+    nodes = [node for node in model.graph.ancestry(model.targets) if not node.varies]
+    return {**inputs, **evaluate(nodes, inputs)}
+
+
+def prelude_fault(estimator: Estimator, values: Values, faults: Faults) -> Code:
+    checks = estimator.model.start.checks + estimator.model.transition.checks
+    return least(
+        [
+            faults.flag(c.problem, values[c.bad].any())
+            for c in checks
+            if not c.bad.varies
+        ]
+    )
+
+
+class Stepper:
+    def __init__(
+        self,
+        estimator: Estimator,
+        shared: Values,
+        paths: UInt32[Array, " lanes"],
+        faults: Faults,
+    ) -> None:
+        self._estimator, self._model = estimator, estimator.model
+        self._shared, self._paths, self._faults = shared, paths, faults
+        self._fixed = self._still(shared)
+        self._ahead = _noise_nodes(estimator)
+
+    def start(self) -> tuple[Carry, Outcome]:
+        stage, step = self._model.start, jnp.asarray(START)
+        noise = {}, self._noise(step)[1]
+        outcome, costs, fault, memory, carried = self._take(
+            stage, step, noise, (), None
+        )
+        stops = self._model.transition.done is not None
+        carry = Carry(
+            step + 1,
+            self._noise(step + 1),
+            outcome.state,
+            jnp.ones(self._paths.shape, bool) if stops else None,
+            Sum.of(costs, terms=self._model.limit),
+            fault,
+            memory,
+            carried,
+        )
+        return carry, outcome
+
+    def advance(self, carry: Carry) -> tuple[Carry, Outcome]:
+        step, noise, state, alive, totals, *_ = carry
+        outcome, costs, fault, memory, carried = self._take(
+            self._model.transition, step, noise, state, carry
+        )
+        if alive is not None and outcome.done is not None:
+            alive = alive & ~outcome.done & (fault == CLEAR)
+        following = Carry(
+            step + 1,
+            self._noise(step + 1),
+            tuple(map(functools.partial(where, alive), outcome.state, state)),
+            alive,
+            totals.add(costs),
+            jnp.minimum(carry.fault, fault),
+            memory,
+            carried,
+        )
+        return following, outcome
+
+    def _take(
+        self, stage: Stage, step: Array, noise: Any, state: Any, carry: Carry | None
+    ) -> tuple[Outcome, Sequence[Array], Code, PyTree, PyTree]:
+        model, estimator, faults = self._model, self._estimator, self._faults
+        noise = jax.tree.map(_still, noise)
+        alive, memory, carried = (
+            (carry.alive, carry.memory, carry.carried) if carry else (None, None, None)
+        )
+
+        def inputs(path: Array, drawn: Values, state: Sequence[Array]) -> Values:
+            leaves = dict(zip(model.state, state, strict=False))
+            return {**drawn, **leaves, model.path: path, model.step: step}
+
+        def one(path: Array, noise: Any, state: Any, memory: PyTree) -> tuple[Any, ...]:
+            known = inputs(path, noise[0], state)
+            known = {
+                n: x if n in estimator.moving else _still(x) for n, x in known.items()
+            }
+            known |= self._shared
+            nodes = [
+                node for node in model.graph.ancestry(stage.targets) if node.varies
+            ]
+            values = known | evaluate([*stage.targets, *nodes], known, rule=careful)
+            uniforms = Uniforms(noise[1], values[model.key], path, step)
+            lane = Lane(carry is None, values, self._still(values), uniforms, faults)
+            return read_outcome(stage, values, faults), *estimator.observe(lane, memory)
+
+        def phantom(path: Array, drawn: Values, state: Any) -> Outcome:
+            known = self._fixed | inputs(path, drawn, jax.tree.map(_still, state))
+            values = evaluate(stage.targets, known)
+            return read_outcome(stage, values, faults, phantom=True)
+
+        outcome, report, memory, code = _across(one)(self._paths, noise, state, memory)
+        run = functools.partial(_across(phantom), self._paths, noise[0])
+        batch = Batch(step, alive, jax.tree.map(_still, outcome), run, faults)
+        terms, carried, other = estimator.settle(batch, report, carried)
+        costs = [where(alive, cost, 0) for cost in outcome.costs]
+        if terms is not None:
+            costs = [cost + term for cost, term in zip(costs, terms, strict=True)]
+        fault = least([where(alive, jnp.minimum(outcome.fault, code), CLEAR), other])
+        return outcome, costs, fault, memory, carried
+
+    def _noise(self, step: Array) -> tuple[Values, Any]:
+        model = self._model
+
+        def one(path: Array) -> tuple[Values, Any]:
+            known = self._fixed | {model.path: path, model.step: step}
+            values = evaluate(self._ahead, known)
+            own = type(self._estimator) is not Estimator
+            words = Uniforms.words(known[model.key], path, step) if own else ()
+            return {node: values[node] for node in self._ahead}, words
+
+        return _across(one)(self._paths)
+
+    def _still(self, values: Values) -> Values:
+        return {node: jax.tree.map(_still, value) for node, value in values.items()}
+
+
+def _still(value: Any) -> Any:
+    traced = isinstance(value, jax.core.Tracer)
+    real = traced and jnp.issubdtype(value.dtype, jnp.inexact)
+    return lax.stop_gradient(value) if real else value
+
+
+def _across(function: Any) -> Any:
+    return jax.vmap(function, in_axes=-1, out_axes=-1)
+
+
+def _noise_nodes(estimator: Estimator) -> list[Node]:
+    """The draws that need no state, and the noise of those that do."""
+    model = estimator.model
+    nodes = model.graph.ancestry(model.transition.targets)
+    draws = [node for node in nodes if node.op == DRAW]
+    late = mask(model.state) | mask(draws)
+    ahead: set[Node] = set()
+    for draw in draws:
+        early = [arg for arg in draw.args if not arg.lineage & late]
+        moves = is_continuous_draw(draw) and draw in estimator.moving
+        if len(early) == len(draw.args) and not moves:
+            ahead.add(draw)
+        else:
+            ahead.update(
+                set(early) & set(draw.args[: draw.params["law"].noise_operands])
+            )
+    return sorted(ahead)

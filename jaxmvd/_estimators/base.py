@@ -1,0 +1,171 @@
+"""What a method supplies to the engine, which owns the loop.
+
+The engine differentiates the total of each path pathwise. A method adds terms whose
+value is 0 and whose derivative is the part that the pathwise one misses.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree, UInt32
+
+from .._distributions import bits
+from .._errors import Problem
+from .._faults import Code, Faults, least
+from .._tracing.evaluate import Values
+from .._tracing.graph import Node
+from .._tracing.model import Model, Stage
+
+_PHANTOM = (
+    "\n\nThis happened on a phantom: a copy of a path in which one draw or comparison "
+    "took another outcome. The model must make sense for those outcomes too."
+)
+
+
+class Outcome(NamedTuple):
+    """The values of a stage's results."""
+
+    state: tuple[Array, ...]
+    costs: tuple[Array, ...]
+    done: Bool[Array, "..."] | None
+    fault: Code
+
+
+def read_outcome(
+    stage: Stage, values: Values, faults: Faults, *, phantom: bool = False
+) -> Outcome:
+    note = _PHANTOM if phantom else ""
+    codes = [
+        faults.flag(
+            Problem(check.problem.kind, check.problem.message.rstrip() + note),
+            values[check.bad].any(),
+        )
+        for check in stage.checks
+        if check.bad.varies
+    ]
+
+    def read(node: Node) -> Array:
+        value = values[node]
+        return jnp.asarray(value, node.dtype) if node.real else value
+
+    done = stage.done and jnp.asarray(values[stage.done])
+    return Outcome(
+        tuple(map(read, stage.state)), tuple(map(read, stage.costs)), done, least(codes)
+    )
+
+
+class Uniforms:
+    """A method's own noise for one step of one path. The first two are the cheapest."""
+
+    def __init__(self, ahead: bits.Words, key: Array, path: Array, step: Array) -> None:
+        self._ahead, self._inputs, self._used = list(ahead), (key, path, step), 0
+
+    @staticmethod
+    def words(key: Array, path: Array, step: Array, number: int = 0) -> bits.Words:
+        data = jax.random.key_data(key)
+        stream = bits.threefry((data[0], data[1]), bits.METHOD, number)
+        return bits.threefry(stream, path, step)
+
+    def take(self) -> Float[Array, ""]:
+        if not self._ahead:
+            self._used += 1
+            self._ahead = list(self.words(*self._inputs, self._used))
+        return (self._ahead.pop() >> 9).astype(float) * 2.0**-23 + 2.0**-24
+
+
+@dataclasses.dataclass(frozen=True)
+class Lane:
+    """One stage of one path, as a method sees it.
+
+    Attributes:
+        first: Whether the stage is the start of the path rather than a step.
+        values: The value of each node, which carries its pathwise derivative.
+        fixed: The same values without derivatives.
+    """
+
+    first: bool
+    values: Values
+    fixed: Values
+    uniforms: Uniforms
+    faults: Faults
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """One stage of a chunk of paths, which lie along the last axis of each array.
+
+    Attributes:
+        alive: Which paths had not stopped before the stage, or None for all.
+        outcome: Their results, without derivatives.
+        run: Takes the step from other states, under the same noise.
+    """
+
+    step: UInt32[Array, ""]
+    alive: Bool[Array, " lanes"] | None
+    outcome: Outcome
+    run: Callable[[tuple[Array, ...]], Outcome]
+    faults: Faults
+
+
+class Estimator:
+    """A method prepared for one model. This base class adds nothing.
+
+    Attributes:
+        model: The model to run. A method may rewrite it, if no path changes.
+        moving: The nodes that have derivatives.
+        copies: About how many copies of the state a path carries.
+    """
+
+    copies: int = 1
+
+    def __init__(self, model: Model, moving: frozenset[Node] = frozenset()) -> None:
+        self.model, self.moving = model, moving
+
+    def observe(self, lane: Lane, memory: PyTree) -> tuple[PyTree, PyTree, Code]:
+        """A report on the stage, a memory for the next (None at first), and a fault."""
+        return None, None, least([])
+
+    def settle(
+        self, batch: Batch, report: PyTree, carried: PyTree
+    ) -> tuple[Sequence[Array] | None, PyTree, Code]:
+        """Terms to add to the costs, what to carry on (None at first), and faults."""
+        return None, None, least([])
+
+    def unfinished(self, carried: PyTree) -> Bool[Array, " lanes"] | bool:
+        """Where the method needs more steps, even if the path has stopped."""
+        return False
+
+
+class Method(eqx.Module):
+    """A way to estimate the gradient."""
+
+    @abc.abstractmethod
+    def _prepare(self, model: Model, differentiated: Sequence[Node]) -> Estimator:
+        """Raises `BiasError` if the method would be biased on this model."""
+
+
+@jax.custom_jvp
+def tangent_only(value: Array) -> Array:
+    """Zero, with the derivative of `value`."""
+    return jnp.zeros_like(value)
+
+
+@tangent_only.defjvp
+def _tangent_only_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return jnp.zeros_like(primals[0]), tangents[0]
+
+
+def where(flag: Any, first: Array, second: Any) -> Array:
+    """`jnp.where` for flags laid out [..., lanes] and values [..., *shape, lanes]."""
+    if flag is None:
+        return first
+    return jnp.where(spread(flag, jnp.ndim(first)), first, second)
+
+
+def spread(array: Array, ndim: int) -> Array:
+    return jnp.expand_dims(array, range(array.ndim - 1, ndim - 1))

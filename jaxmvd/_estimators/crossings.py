@@ -1,0 +1,243 @@
+"""How much probability crosses a threshold's surface, and where on the pivot."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._distributions import counts
+from .._distributions.laws import Flags, Reals
+from .._faults import Code, least
+from .._tracing import refusals
+from .._tracing.equations import Pivot
+from .._tracing.evaluate import Values, careful, evaluate
+from .._tracing.graph import Node, mask
+from .._tracing.motion import Condition
+from .._tracing.operations import law_parameters
+from .._tracing.sites import Threshold
+from .base import Lane, tangent_only
+from .lines import Index, Line, pick, places
+from .roots import WIDE, Cell, Root, find_cell, solve
+
+# The widest blur of a root, as a share of its draw's spread.
+_COARSEST = 0.05
+
+
+class _Found(NamedTuple):
+    """One root of each element of a comparison.
+
+    Attributes:
+        beside: A point next to the root, at which the gap has a slope.
+        mass: The root's hazard rate, with the draw's spread as the unit.
+        factor: Probability flows up the pivot at mass * factor * d gap.
+        index: The element of the draw that is the pivot.
+    """
+
+    root: Root
+    beside: Reals
+    mass: Reals
+    factor: Reals
+    index: Int[Array, "..."]
+
+
+@dataclasses.dataclass(frozen=True)
+class Crossing:
+    """Events at a threshold. `chosen` is true for one of its elements at most."""
+
+    site: Threshold
+    pivot: Pivot
+    found: _Found
+    aligned: bool
+
+    @property
+    def mass(self) -> Reals:
+        return self.found.mass
+
+    def move(self, chosen: Flags, point: Reals, draw: Reals) -> Reals:
+        """`draw`, with the chosen event's `point` in the place of its pivot."""
+        if self.aligned:
+            return jnp.where(chosen, point, draw)
+        here = chosen.any() & (places(draw.shape) == take(chosen, self.found.index))
+        return jnp.where(here, take(chosen, point), draw)
+
+    def direction(self, lane: Lane, chosen: Flags) -> Float[Array, ""]:
+        """Zero, whose derivative is the chosen event's flow over its mass."""
+        draw, gap = self.pivot.draw, self.site.comparison.gap
+        value = self.move(chosen, self.found.beside, lane.fixed[draw])
+        for node in law_parameters(draw):
+            drift = draw.params["law"].drift(value, lane.fixed[node])
+            value = value + drift * tangent_only(lane.values[node])
+        changed = {node: lane.values[node] for node in self.pivot.pinned}
+        values = evaluate([gap], lane.values, {**changed, draw: value}, rule=careful)
+        return take(chosen, tangent_only(values[gap]) * self.found.factor)
+
+
+def take(chosen: Flags, values: Array) -> Array:
+    return jnp.where(chosen, values, 0).sum()
+
+
+def holds(conditions: tuple[Condition, ...], fixed: Values) -> Bool[Array, ""]:
+    tests = (fixed[which] == case for which, case in conditions)
+    return functools.reduce(jnp.logical_and, tests, jnp.asarray(True))
+
+
+def find_crossings(site: Threshold, lane: Lane) -> tuple[list[Crossing], Code]:
+    shape, size = site.comparison.gap.shape, site.comparison.gap.size
+    aligned = all(pivot.aligned for pivot in site.pivots)
+    draws = [pivot.draw for pivot in site.pivots]
+    pinned = {
+        node: lane.fixed[node]
+        for pivot in site.pivots
+        for node in pivot.pinned
+        if node not in draws
+    }
+    crossings, codes = [], []
+    for pivot in site.pivots:
+        line = Line(pivot, lane.fixed, pinned, None)
+        if aligned:
+            found, missing, coarse = _cross(site, line, None, None)
+        else:
+            uniform = lane.uniforms.take() if pivot.draw.size > 1 else None
+            each = functools.partial(_cross, site, line, uniform)
+            results = each(0) if size == 1 else jax.vmap(each)(jnp.arange(size))
+            found, missing, coarse = jax.tree.map(lambda x: x.reshape(shape), results)
+
+        # A condition on the pivot itself could be otherwise at the root.
+        own = mask([pivot.draw])
+        conditions = tuple(c for c in site.conditions if not c[0].lineage & own)
+        matters = holds(() if site.recall else conditions, lane.fixed)
+        for one in found:
+            one = one._replace(mass=jnp.where(matters, one.mass, 0).astype(float))
+            crossings.append(Crossing(site, pivot, one, aligned))
+        codes += [
+            lane.faults.flag(
+                refusals.several_roots(site.node), matters & missing.any()
+            ),
+            lane.faults.flag(refusals.too_coarse(site.node), matters & coarse.any()),
+        ]
+    return crossings, least(codes)
+
+
+def _cross(
+    site: Threshold, line: Line, uniform: Array | None, element: Index
+) -> tuple[list[_Found], Flags, Flags]:
+    gap, equation = site.comparison.gap, line.pivot.equation
+    chance = None
+    if element is not None:
+        index, chance = _choose_index(line, element, uniform)
+        line = dataclasses.replace(line, index=index)
+    law, parameters, sample = line.law, line.parameters, line.sample
+    spread, (first, last) = law.spread(*parameters), law.support(*parameters)
+
+    cell, missing = find_cell(line)
+    roots, lost = solve(line, equation, element, cell)
+    width = _probability(line, cell) if line.pivot.walls else 1.0
+    found: list[_Found] = []
+    coarse = jnp.zeros(sample.shape, bool)
+    for number, root in enumerate(roots):
+        before, after = (root.point + side * WIDE * root.margin for side in (-1, 1))
+        hazard = law.density(root.point, *parameters) * spread
+        inside = (root.point > cell.low.point) & (root.point < cell.high.point)
+        coarse |= inside & (root.margin > _COARSEST * spread) & (hazard > 0.05)
+
+        outcomes = [line.value(site.node, element, point) for point in (before, after)]
+        valid = (outcomes[0] != outcomes[1]) & (before > first) & (after < last)
+        if line.pivot.walls:
+            valid &= (after > cell.low.point) & (after < cell.high.point) & (width > 0)
+        for earlier in roots[:number]:
+            valid &= ~((earlier.point > before) & (earlier.point < after))
+
+        sides = [root.point + side * root.margin for side in (-1, 1)]
+        slopes = [line.slope(gap, element, point) for point in sides]
+        left = (abs(slopes[0]) > abs(slopes[1])) | jnp.isnan(slopes[1])
+        beside, slope = jnp.where(left, *sides), jnp.where(left, *slopes)
+        valid &= jnp.isfinite(slope) & (slope != 0)
+        beside = jnp.where(valid, beside, sample)
+        mass = hazard / width * _share(site, line, element, beside, chance)
+        found.append(
+            _Found(
+                root,
+                beside,
+                jnp.where(valid, mass, 0),
+                jnp.where(valid, 1 / (slope * spread), 0),
+                jnp.broadcast_to(0 if line.index is None else line.index, sample.shape),
+            )
+        )
+    return found, jnp.broadcast_to(missing | lost, sample.shape), coarse
+
+
+def _probability(line: Line, cell: Cell) -> Reals:
+    low, high = (line.law.tails(end.point, *line.parameters) for end in cell)
+    return jnp.where(low[0] < 0.5, high[0] - low[0], low[1] - high[1])
+
+
+def _choose_index(
+    line: Line, element: Index, uniform: Array | None
+) -> tuple[Index, Float[Array, ""] | None]:
+    """Which element of the draw to move, and its chance if it is drawn at random.
+
+    The choice must not depend on the value of that element.
+    """
+    draw, equation = line.pivot.draw, line.pivot.equation
+    if uniform is None or equation.aligned:
+        return 0 if draw.size == 1 else element, None
+    node, shape = (
+        equation.core or equation.comparison.gap,
+        equation.comparison.gap.shape,
+    )
+
+    def gap(value: Reals) -> Reals:
+        return pick(line.given([node], {draw: value})[node], shape, element)
+
+    slopes = jax.grad(gap)(jnp.full(draw.shape, 0.5, draw.dtype))
+    if equation.core is not None:
+        return jnp.argmax(abs(slopes * _spread(draw, line.fixed))), None
+    likely = (abs(slopes.ravel()) > 0).astype(uniform.dtype)
+    chances = likely + 0.1 * jnp.maximum(likely.sum(), 1) / draw.size
+    index = counts.pick(uniform, chances)
+    return index, chances[index] / chances.sum()
+
+
+def _spread(draw: Node, fixed: Values) -> Array:
+    values = evaluate(law_parameters(draw), fixed)
+    return draw.params["law"].spread(*(values[node] for node in law_parameters(draw)))
+
+
+def _share(
+    site: Threshold, line: Line, element: Index, point: Reals, chance: Array | None
+) -> Reals | float:
+    """The part of the surface at `point` that this pivot accounts for.
+
+    Pivots share it in proportion to their squared slopes, which bounds each flow.
+    """
+    if len(site.pivots) == 1 and chance is None:
+        return 1.0
+    gap, own = site.comparison.gap, line.pivot.draw
+    draws = {pivot.draw: line.fixed[pivot.draw] for pivot in site.pivots}
+    draws[own] = line.place(point)
+
+    def at(changes: Values) -> Reals:
+        return pick(line.given([gap], {**draws, **changes})[gap], gap.shape, element)
+
+    if element is None:
+        slopes = {
+            draw: jax.jvp(at, ({draw: value},), ({draw: jnp.ones_like(value)},))[1]
+            for draw, value in draws.items()
+        }
+    else:
+        slopes = jax.grad(at)(draws)
+    sizes = {draw: abs(slopes[draw] * _spread(draw, line.fixed)) for draw in draws}
+    reduce = (lambda x: x) if element is None else jnp.max
+    largest = functools.reduce(jnp.maximum, map(reduce, sizes.values()))
+    squares = {draw: (size / largest) ** 2 for draw, size in sizes.items()}
+    if element is None:
+        return squares[own] / sum(squares.values())
+    part = (
+        squares[own].sum()
+        if chance is None
+        else squares[own].ravel()[line.index] / chance
+    )
+    return part / sum(square.sum() for square in squares.values())

@@ -1,0 +1,122 @@
+"""A step as a function of its pivot, with the other noise and earlier jumps held."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._distributions.laws import ContinuousLaw, Reals
+from .._tracing.equations import Pivot
+from .._tracing.evaluate import Values, evaluate, sloped
+from .._tracing.graph import Node
+from .._tracing.operations import IDENTITIES, LINEAR, MOVES, law_parameters
+
+Index = Int[Array, ""] | int | None
+
+
+def places(shape: tuple[int, ...]) -> Int[Array, "..."]:
+    """The flat index of each element."""
+    return jnp.arange(jnp.empty(shape, bool).size, dtype=jnp.int32).reshape(shape)
+
+
+def pick(value: Any, shape: tuple[int, ...], element: Index) -> Array:
+    """An element of `value` as broadcast to `shape`, or all of them for None."""
+    if element is not None and jnp.ndim(value) == 0:
+        return jnp.asarray(value)
+    value = jnp.broadcast_to(value, shape)
+    return value if element is None else value.ravel()[element]
+
+
+@dataclasses.dataclass(frozen=True)
+class Line:
+    """Moves the element `index` of the pivot, or each on its own if that is None."""
+
+    pivot: Pivot
+    fixed: Values
+    pinned: Values
+    index: Index
+
+    @property
+    def law(self) -> ContinuousLaw:
+        return self.pivot.draw.params["law"]
+
+    @property
+    def sample(self) -> Reals:
+        return self._own(self.fixed[self.pivot.draw])
+
+    @property
+    def parameters(self) -> list[Reals]:
+        nodes = law_parameters(self.pivot.draw)
+        values = evaluate(nodes, self.fixed)
+        return [self._own(values[node]) for node in nodes]
+
+    def _own(self, value: Array) -> Array:
+        return pick(value, self.pivot.draw.shape, self.index)
+
+    def place(self, point: Reals) -> Reals:
+        """The whole draw, with `point` in the pivot's place."""
+        draw = self.pivot.draw
+        if self.index is None or draw.size == 1:
+            return jnp.broadcast_to(point, draw.shape)
+        return jnp.where(places(draw.shape) == self.index, point, self.fixed[draw])
+
+    def given(self, targets: Sequence[Node], draws: Values) -> Values:
+        pinned = {
+            node: value for node, value in self.pinned.items() if node not in targets
+        }
+        return evaluate(targets, self.fixed, {**pinned, **draws}, rule=sloped)
+
+    def value(self, node: Node, element: Index, point: Reals) -> Array:
+        values = self.given([node], {self.pivot.draw: self.place(point)})
+        return pick(values[node], node.shape, element)
+
+    def slope(self, node: Node, element: Index, point: Reals) -> Reals:
+        along = lambda point: self.value(node, element, point)  # noqa: E731
+        return jax.jvp(along, (point,), (jnp.ones_like(point),))[1]
+
+    def rounding(self, node: Node, point: Reals) -> Float[Array, "..."]:
+        """A bound on the rounding error of `node`, from the pivot on."""
+        draw = self.pivot.draw
+        values = self.given([node], {draw: self.place(point)})
+        errors = {draw: ulp(values[draw])}
+        for other in sorted(values):
+            if other is not draw and other.real and errors.keys() & set(other.args):
+                if other not in self.pinned:
+                    errors[other] = _rounding(other, values, errors)
+        return errors[node]
+
+
+def ulp(value: Array) -> Array:
+    return jnp.finfo(value.dtype).eps * abs(value)
+
+
+def _rounding(node: Node, values: Values, errors: Values) -> Any:
+    if node.op == "get":
+        return sloped(node, errors[node.args[0]])
+    operands = [values[arg] for arg in node.args]
+    if node.op == "dot_general":
+        operands = [abs(operand) for operand in operands]
+    own = 0 if node.op in MOVES | IDENTITIES - {"convert_element_type"} else 4
+    own = min(own, 1) if node.op in LINEAR | {"mul", "div"} else own
+
+    def reals(results: Any) -> list[Any]:
+        return [
+            x if jnp.issubdtype(x.dtype, jnp.floating) else jnp.zeros(x.shape)
+            for x in jax.tree.leaves(results)
+        ]
+
+    total = [own * ulp(result) for result in reals(values[node])]
+    for i, arg in enumerate(node.args):
+        if arg in errors:
+
+            def partial(operand: Array, i: int = i) -> list[Any]:
+                return reals(sloped(node, *operands[:i], operand, *operands[i + 1 :]))
+
+            _, changes = jax.jvp(partial, (operands[i],), (errors[arg],))
+            total = [
+                error + abs(more) for error, more in zip(total, changes, strict=True)
+            ]
+    return total if node.dtype is None else total[0]

@@ -1,0 +1,146 @@
+"""Which values really move on this path, where the graph alone cannot say.
+
+A probe is a derivative in one irregular direction, fixed in advance. Masses may depend
+on it, since it is not the direction that the user differentiates in.
+"""
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._distributions.laws import Flags
+from .._faults import Code, least
+from .._tracing import refusals
+from .._tracing.evaluate import Rule, Values, careful, evaluate, sloped
+from .._tracing.graph import Node
+from .._tracing.motion import is_noise
+from .._tracing.sites import Flip, Sites, StageSites, Threshold
+from .base import Lane
+from .crossings import holds
+
+
+class Memory(NamedTuple):
+    """For leaves of the state, where they move with the parameters and with noise.
+
+    `trusted` is, for each stale threshold, where its last outcome was accounted for.
+    """
+
+    moves: Values
+    noisy: Values
+    trusted: list[Flags]
+
+
+class Probe:
+    def __init__(self, sites: Sites, differentiated: Sequence[Node]) -> None:
+        self._sites, self._differentiated = sites, differentiated
+        self._stale = [site for site in sites.transition.thresholds if site.stale]
+        gaps = [site.comparison.gap for site in self._stale]
+        edges = _edges(sites.transition)
+        self._moving = self._leaves([*gaps, *edges], sites.motion.moving)
+        self._noisy = self._leaves(gaps, sites.motion.noisy)
+
+    def _leaves(self, watched: list[Node], among: frozenset[Node]) -> list[Node]:
+        model, found = self._sites.model, []
+        following = dict(zip(model.state, model.transition.state, strict=True))
+        while new := [
+            leaf
+            for leaf in model.state
+            if leaf in among
+            and leaf not in found
+            and any(node.descends(leaf) for node in watched)
+        ]:
+            found += new
+            watched = [following[leaf] for leaf in new]
+        return found
+
+    def watch(
+        self, lane: Lane, memory: Memory | None
+    ) -> tuple[Callable[[Flip], Flags], Memory, Code]:
+        """Where each discrete draw's parameter moves, the next memory, and a fault."""
+        model = self._sites.model
+        sites = self._sites.start if lane.first else self._sites.transition
+        following = dict(zip(model.state, sites.stage.state, strict=True))
+        stale = [site for site in sites.thresholds if site.stale]
+        gaps = [site.comparison.gap for site in stale]
+        memory = memory or Memory({}, {}, [jnp.asarray(False)] * len(stale))
+
+        targets = [*gaps, *_edges(sites), *(following[leaf] for leaf in self._moving)]
+        seeds = {**dict.fromkeys(self._differentiated, True), **memory.moves}
+        moves = _probe(lane.fixed, targets, seeds, careful)
+        targets = [*gaps, *(following[leaf] for leaf in self._noisy)]
+        seeds = dict.fromkeys(filter(is_noise, model.graph.ancestry(targets)), True)
+        noisy = _probe(lane.fixed, targets, {**seeds, **memory.noisy}, sloped)
+
+        trusted, codes = [], []
+        for site, before in zip(stale, memory.trusted, strict=True):
+            trusted.append(_trusted(site, lane.fixed, moves, noisy, before))
+            bad = holds(site.conditions, lane.fixed) & ~trusted[-1].all()
+            codes.append(lane.faults.flag(refusals.stale_noise(site.node), bad))
+        if lane.first:
+            trusted = [jnp.zeros(site.node.shape, bool) for site in self._stale]
+
+        def flags(changes: Values, leaves: list[Node]) -> Values:
+            return {leaf: changes[following[leaf]] != 0 for leaf in leaves}
+
+        def parameter_moves(site: Flip) -> Flags:
+            return jnp.asarray(moves.get(site.draw.args[-1], 1) != 0)
+
+        memory = Memory(flags(moves, self._moving), flags(noisy, self._noisy), trusted)
+        return parameter_moves, memory, least(codes)
+
+
+def _edges(sites: StageSites) -> list[Node]:
+    """The parameters that can rest on the edge of their range on some paths."""
+    draws = (
+        site.draw for site in sites.flips if not site.draw.params["law"].from_logits
+    )
+    return [draw.args[-1] for draw in draws if draw.args[-1].op != "const"]
+
+
+def _trusted(
+    site: Threshold, fixed: Values, moves: Values, noisy: Values, before: Flags
+) -> Flags:
+    gap = site.comparison.gap
+    seeds = {pivot.draw: True for pivot in site.pivots}
+    fresh = _probe(fixed, [gap], seeds, sloped)[gap]
+    flat = abs(fresh) <= jnp.finfo(gap.dtype).eps * abs(noisy[gap])
+    missed = flat & (noisy[gap] != 0) & (moves[gap] != 0)
+    if site.recall is None:
+        return ~missed
+    return ~missed | (before & (fixed[gap] == fixed[site.recall.args[2]]))
+
+
+def _probe(fixed: Values, targets: Iterable[Node], seeds: Values, rule: Rule) -> Values:
+    """How `targets` change when each seed does, where its flags are set."""
+    targets = list(targets)
+    if not targets:
+        return {}
+    seeds = {
+        s: flags for s, flags in seeds.items() if any(t.descends(s) for t in targets)
+    }
+
+    def shifted(size: Array) -> Values:
+        def shift(node: Node, value: Any) -> Array:
+            scale = jnp.where(value == 0, 1, abs(value)) if node.run is None else 1
+            change = jax.lax.stop_gradient(_irregular(node) * scale)
+            return value + jnp.where(seeds[node], change * size.astype(node.dtype), 0)
+
+        edits = {node: functools.partial(shift, node) for node in seeds}
+        values = evaluate(targets, fixed, edits=edits, rule=rule)
+        return {target: jnp.asarray(values[target]) for target in targets}
+
+    return jax.jvp(shifted, (jnp.zeros(()),), (jnp.ones(()),))[1]
+
+
+def _irregular(node: Node) -> Array:
+    """Numbers in [1, 2] that no linear map of the user's will cancel exactly."""
+    if node.size <= 64:
+        position = np.arange(node.size).reshape(node.shape) + node.index / 7
+        return jnp.asarray(1.5 + 0.5 * np.sin(position**2), node.dtype)
+    position = jnp.arange(node.size, dtype=float).reshape(node.shape) + node.index / 7
+    return (1.5 + 0.5 * jnp.sin(position**1.5)).astype(node.dtype)

@@ -1,0 +1,137 @@
+"""Take a stage again on each side of one event: the birth of a pair of phantoms."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._distributions.laws import Flags
+from .._tracing.equations import RECALL
+from .._tracing.evaluate import Values, evaluate
+from .._tracing.graph import Graph, Node, mask
+from .._tracing.model import Stage
+from .._tracing.sites import Threshold
+from .base import Lane, Outcome, read_outcome
+from .crossings import Crossing, take
+from .flips import Flipping
+from .lines import places
+from .roots import WIDE
+
+Events = Crossing | Flipping
+Edits = dict[Node, Callable[[Any], Any]]
+
+
+def replay(
+    graph: Graph,
+    stage: Stage,
+    thresholds: Sequence[Threshold],
+    lane: Lane,
+    choice: Sequence[tuple[Events, Flags]],
+) -> tuple[Outcome, Outcome]:
+    """The outcomes to which, and from which, the chosen event's probability flows.
+
+    Comparisons that flip at one point take turns, in the order of the program: each
+    sees the earlier ones flipped and the later ones not. Their jumps so add up to the
+    whole jump once.
+    """
+    crossings = [pair for pair in choice if isinstance(pair[0], Crossing)]
+    flips: Edits = {
+        events.site.draw: functools.partial(events.flip, chosen)
+        for events, chosen in choice
+        if isinstance(events, Flipping)
+    }
+
+    def read(values: Values) -> Outcome:
+        return read_outcome(stage, values, lane.faults, phantom=True)
+
+    if not crossings:
+        flipped = evaluate(stage.targets, lane.fixed, edits=flips)
+        return read(flipped), read(lane.fixed)
+
+    moved = functools.partial(_moves, crossings)
+    pivots = moved(0).keys()
+    touched = mask(pivots) | mask(flips)
+    jumps = [
+        node
+        for node in graph.ancestry(stage.results)
+        if node.jump
+        and node.lineage & touched
+        and node not in pivots
+        and node.op != RECALL
+    ]
+    after = evaluate(jumps, lane.fixed, edits=moved(WIDE))
+
+    def side(plus: bool) -> list[Outcome]:
+        edits = _turns(jumps, thresholds, crossings, after, plus)
+        for draw, flip in flips.items() if plus else ():
+            edits[draw] = _then(edits.get(draw), flip)
+        values = evaluate(jumps, lane.fixed, edits={**edits, **moved(-WIDE)})
+        outcomes = {node: values[node] for node in jumps}
+        return [
+            read(evaluate(stage.targets, lane.fixed, outcomes, moved(margins)))
+            for margins in (-1, 1)
+        ]
+
+    (minus, minus_above), (plus_below, plus) = side(False), side(True)
+    values = minus, minus_above, plus_below, plus
+    state = tuple(map(_unless_continuous, *(outcome.state for outcome in values)))
+    costs = tuple(map(_unless_continuous, *(outcome.costs for outcome in values)))
+    return plus._replace(state=state, costs=costs), minus
+
+
+def _unless_continuous(
+    minus: Array, minus_above: Array, plus_below: Array, plus: Array
+) -> Array:
+    """`plus`, or `minus` where the two sides' formulas meet at the root.
+
+    Each phantom keeps the values of its own side of the root, where its formula is
+    defined. What does not jump is made equal, so that the pair can meet.
+    """
+    if not jnp.issubdtype(plus.dtype, jnp.floating):
+        return plus
+    below, above = plus_below - minus, plus - minus_above
+    meet = ((below <= 0) & (above >= 0)) | ((below >= 0) & (above <= 0))
+    return jnp.where(meet, minus, plus)
+
+
+def _moves(crossings: Sequence[tuple[Any, Flags]], margins: float) -> Edits:
+    """Edits that put the chosen pivot so many margins above its root."""
+    edits: Edits = {}
+    for crossing, chosen in crossings:
+        root, draw = crossing.found.root, crossing.pivot.draw
+        move = functools.partial(
+            crossing.move, chosen, root.point + margins * root.margin
+        )
+        edits[draw] = _then(edits.get(draw), move)
+    return edits
+
+
+def _turns(
+    jumps: Sequence[Node],
+    thresholds: Sequence[Threshold],
+    crossings: Sequence[tuple[Any, Flags]],
+    after: Values,
+    inclusive: bool,
+) -> Edits:
+    """Edits that flip the jumps before the chosen one, and that too if `inclusive`."""
+    picked: dict[Node, Flags] = {}
+    for crossing, chosen in crossings:
+        picked[crossing.site.node] = picked.get(crossing.site.node, False) | chosen
+    leaders = {n: site.node for site in thresholds for n in site.comparison.members}
+    edits: Edits = {}
+    for node in jumps:
+        leader = leaders.get(node, node)
+        flags = [chosen.any() for other, chosen in picked.items() if leader < other]
+        if leader in picked and (inclusive or node.size > 1):
+            chosen, order = picked[leader], places(node.shape)
+            flags.append(chosen.any() & (order < take(chosen, order) + inclusive))
+        if flags:
+            forced = functools.reduce(jnp.logical_or, flags)
+            edits[node] = functools.partial(jnp.where, forced, after[node])
+    return edits
+
+
+def _then(first: Callable[[Any], Any] | None, second: Any) -> Callable[[Any], Any]:
+    return second if first is None else lambda value: second(first(value))

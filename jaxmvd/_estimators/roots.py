@@ -1,0 +1,214 @@
+"""Where a comparison flips as its pivot moves."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from .._distributions.laws import Reals
+from .._distributions.primitives import uninterpolate
+from .._tracing.equations import Equation, root_count
+from .._tracing.evaluate import evaluate
+from .._tracing.graph import Node
+from .._tracing.operations import INTERPOLATE, SUMS
+from .lines import Index, Line, pick, ulp
+
+# Outcomes are read this many margins from a root, so that a twin comparison with
+# larger rounding errors has flipped too.
+WIDE = 8.0
+
+_INVERSES: dict[str, Callable[[Array], Array]] = {
+    "neg": jnp.negative,
+    "exp": jnp.log,
+    "log": jnp.exp,
+    "log1p": jnp.expm1,
+    "expm1": jnp.log1p,
+    "sqrt": jnp.square,
+    "rsqrt": lambda value: 1 / jnp.square(value),
+    "square": jnp.sqrt,
+    "logistic": lambda value: jnp.log(value) - jnp.log1p(-value),
+    "tanh": jnp.arctanh,
+    "erf": lax.erf_inv,
+    "erf_inv": lax.erf,
+}
+
+
+class Root(NamedTuple):
+    """A place where a comparison may flip. Rounding blurs it by less than `margin`."""
+
+    point: Reals
+    margin: Reals
+
+
+class Cell(NamedTuple):
+    """The interval of the pivot, around its sample, on which earlier jumps stay put."""
+
+    low: Root
+    high: Root
+
+
+def solve(
+    line: Line, equation: Equation, element: Index, cell: Cell
+) -> tuple[list[Root], Bool[Array, "..."]]:
+    """Points among which lies every root, and whether some are known to be missing."""
+    if equation.core is None:
+        root, missing = _search(line, equation, element, cell)
+        return [_floored(line, root)], missing
+    roots = _invert(line, equation, equation.core, element)
+    return [_floored(line, root) for root in roots], jnp.asarray(False)
+
+
+def find_cell(line: Line) -> tuple[Cell, Bool[Array, "..."]]:
+    sample = line.sample
+    zero, missing = jnp.zeros_like(sample), jnp.asarray(False)
+    cell = Cell(*(Root(zero + end, zero) for end in line.law.support(*line.parameters)))
+    for wall in line.pivot.walls:
+        if line.index is None or wall.aligned:
+            roots, lost = solve(line, wall, line.index, cell)
+        else:
+            each = functools.partial(solve, line, wall, cell=cell)
+            found, lost = jax.vmap(each)(jnp.arange(wall.comparison.gap.size))
+            roots = [end for root in found for end in _nearest(root, sample)]
+            lost = lost.any()
+        missing |= lost
+        for root in roots:
+            below = (root.point <= sample) & (root.point > cell.low.point)
+            above = (root.point > sample) & (root.point < cell.high.point)
+            cell = Cell(_select(below, root, cell.low), _select(above, root, cell.high))
+    return cell, missing
+
+
+def _nearest(roots: Root, sample: Reals) -> list[Root]:
+    below = jnp.where(roots.point <= sample, roots.point, -jnp.inf).max()
+    above = jnp.where(roots.point > sample, roots.point, jnp.inf).min()
+    return [
+        Root(end, jnp.where(roots.point == end, roots.margin, 0).max())
+        for end in (below, above)
+    ]
+
+
+def _select(flag: Array, first: Root, second: Root) -> Root:
+    return jax.tree.map(functools.partial(jnp.where, flag), first, second)
+
+
+def _floored(line: Line, root: Root) -> Root:
+    """At a root of 0 there is no rounding, yet the two sides must differ."""
+    scale = 1e-20 if line.law.positive else 1e-3 * line.law.spread(*line.parameters)
+    least = ulp(abs(root.point) + scale)
+    margin = jnp.where(root.margin > 0, root.margin, 0).astype(root.point.dtype)
+    return Root(root.point, 2 * jnp.maximum(margin, least))
+
+
+def _invert(line: Line, equation: Equation, core: Node, element: Index) -> list[Root]:
+    """Undo the layers, and solve the affine core."""
+    shape, sample = equation.comparison.gap.shape, line.sample
+    zero = jnp.zeros(sample.shape, equation.comparison.gap.dtype)
+    targets = [(zero, zero)]
+    for node, position in equation.layers:
+        others = [arg for i, arg in enumerate(node.args) if i != position]
+        values = evaluate(others, line.fixed)
+        other = values[others[0]] if others else None
+        if other is not None and node.op != INTERPOLATE:
+            other = pick(other, shape, element)
+        undone = []
+        for value, error in targets:
+            undo = functools.partial(_undo, node, position, other)
+            results, errors = jax.jvp(undo, (value,), (error + 4 * ulp(value),))
+            for result, error in zip(results, errors, strict=True):
+                error = jnp.where(jnp.isfinite(error), abs(error), 0)
+                undone.append((result, error + ulp(result)))
+        targets = undone
+
+    def along(point: Reals) -> Reals:
+        values = line.given([core], {line.pivot.draw: line.place(point)})
+        return pick(values[core], shape, element)
+
+    offset, slope = jax.jvp(along, (jnp.zeros_like(sample),), (jnp.ones_like(sample),))
+    roots = []
+    for value, error in targets:
+        point = ((value - offset) / slope).astype(sample.dtype)
+        error = error + pick(line.rounding(core, point), shape, element)
+        roots.append(Root(point, error / abs(slope)))
+    return roots
+
+
+def _undo(node: Node, position: int, other: Array, value: Array) -> list[Array]:
+    """The values of one operand at which `node` is `value`, or has a pole."""
+    op = node.op
+    if op == "sub":
+        result = value + other if position == 0 else other - value
+    elif op in SUMS:
+        result = value - other
+    elif op == "mul":
+        result = value / other
+    elif op == "div":
+        result = value * other if position == 0 else other / value
+    elif op == "integer_pow":
+        result = jnp.copysign(abs(value) ** (1 / node.params["y"]), value)
+    elif op == "pow" and position == 0:
+        result = abs(value) ** (1 / other.astype(value.dtype))
+    elif op == "pow":
+        result = jnp.log(value) / jnp.log(other)
+    elif op == INTERPOLATE:
+        result = uninterpolate(value, other)[0]
+    else:
+        result = _INVERSES[op](value) if op in _INVERSES else value
+    result = result.astype(node.args[position].dtype)
+    if root_count(node, position) == 1:
+        return [result]
+    return [result, jnp.zeros_like(result) if op == "div" else -result]
+
+
+def _search(
+    line: Line, equation: Equation, element: Index, cell: Cell
+) -> tuple[Root, Bool[Array, "..."]]:
+    """Bisect the cell. The sample shows up a second root, by falling on a wrong side."""
+    gap = equation.comparison.gap
+    outcome = functools.partial(line.value, equation.comparison.members[0], element)
+
+    # A root on the cell's lower wall belongs to the cell.
+    low = cell.low.point - WIDE * cell.low.margin
+    if line.pivot.walls:
+        undefined = jnp.isnan(line.value(gap, element, low))
+        low = jnp.where(undefined, cell.low.point + cell.low.margin, low)
+    low = jnp.maximum(low, 1e-20) if line.law.positive else low
+    high = cell.high.point - cell.high.margin - ulp(cell.high.point)
+    below = outcome(low)
+    found = (outcome(high) != below) & (low < high)
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        left, right = ends
+        middle = (left >> 1) + (right >> 1) + (left & right & 1)
+        same = outcome(_from_order(middle, low)) == below
+        return jnp.where(same, middle, left), jnp.where(same, right, middle)
+
+    ends = lax.fori_loop(0, 8 * low.dtype.itemsize, halve, (_order(low), _order(high)))
+    left, right = (_from_order(end, low) for end in ends)
+    steeper = abs(line.slope(gap, element, left)) > abs(line.slope(gap, element, right))
+    point = jnp.where(steeper, left, right)
+    error = pick(line.rounding(gap, point), gap.shape, element)
+    margin = error / abs(line.slope(gap, element, point))
+
+    def misplaced(probe: Reals) -> Array:
+        inside = (probe > low) & (probe < high)
+        return inside & ((outcome(probe) != below) != (found & (probe >= right)))
+
+    # Two probes, since rounding can misplace one that lies next to the root.
+    nearby = line.sample + 2e-3 * line.law.spread(*line.parameters) + ulp(line.sample)
+    missing = misplaced(line.sample) & misplaced(nearby)
+    return Root(jnp.where(found, point, jnp.nan), margin), missing
+
+
+def _order(value: Reals) -> Int[Array, "..."]:
+    """An integer for each float, in the same order."""
+    bits = lax.bitcast_convert_type(abs(value), jnp.dtype(f"i{value.dtype.itemsize}"))
+    return jnp.where(value < 0, -bits, bits)
+
+
+def _from_order(order: Int[Array, "..."], like: Reals) -> Reals:
+    size = lax.bitcast_convert_type(abs(order), like.dtype)
+    return jnp.where(order < 0, -size, size)

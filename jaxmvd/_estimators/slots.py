@@ -1,0 +1,114 @@
+"""The few pairs of phantoms that a path carries, which keep the cost linear in time.
+
+Arrays are laid out [slots, ..., lanes].
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._faults import CLEAR, Code, least
+from .base import Batch, Outcome, spread, tangent_only, where
+from .births import Birth
+
+
+class Side(NamedTuple):
+    state: tuple[Array, ...]
+    alive: Bool[Array, "slots lanes"] | None
+
+
+class Slots(NamedTuple):
+    """Probability has flowed into each pair at mass * d direction. Mass 0 is free.
+
+    With one side only, the path itself is the other.
+    """
+
+    sides: tuple[Side, ...]
+    mass: Float[Array, "slots lanes"]
+    direction: Float[Array, "slots lanes"]
+
+
+def empty(
+    state: Sequence[Array], slots: int, lanes: int, sides: int, stops: bool
+) -> Slots:
+    copies = tuple(jnp.broadcast_to(leaf, (slots, *leaf.shape)) for leaf in state)
+    side = Side(copies, jnp.zeros((slots, lanes), bool) if stops else None)
+    return Slots((side,) * sides, jnp.zeros((slots, lanes)), jnp.zeros((slots, lanes)))
+
+
+def advance(slots: Slots, batch: Batch) -> tuple[list[Array], Slots, Code]:
+    """Step every phantom. Returns the terms for the costs, and frees pairs that met."""
+    taken = slots.mass > 0
+    sides, costs, codes = [], [], []
+    for side in slots.sides:
+        outcome = jax.vmap(batch.run)(side.state)
+        costs.append([where(side.alive, cost, 0) for cost in outcome.costs])
+        counted = taken if side.alive is None else taken & side.alive
+        codes += list(jnp.where(counted, outcome.fault, CLEAR))
+        alive = going_on(side.alive, outcome)
+        state = tuple(map(functools.partial(where, alive), outcome.state, side.state))
+        sides.append(Side(state, alive))
+    if len(sides) == 1:
+        costs.append([where(batch.alive, cost, 0) for cost in batch.outcome.costs])
+        other = Side(batch.outcome.state, going_on(batch.alive, batch.outcome))
+    else:
+        other = sides[1]
+    terms = [
+        functools.reduce(jnp.add, weighted(slots.mass, slots.direction, plus - minus))
+        for plus, minus in zip(*costs, strict=True)
+    ]
+    mass = jnp.where(_met(sides[0], other, lead=1), 0, slots.mass)
+    return terms, Slots(tuple(sides), mass, slots.direction), least(codes)
+
+
+def going_on(alive: Array | None, outcome: Outcome) -> Array | None:
+    return alive if alive is None or outcome.done is None else alive & ~outcome.done
+
+
+def weighted(mass: Array, direction: Array, difference: Array) -> Array:
+    """Zero, with the derivative of the flow times `difference`."""
+    weight = where(mass > 0, spread(mass, difference.ndim) * difference, 0)
+    term = spread(direction, difference.ndim) * weight
+    return tangent_only(term.astype(difference.dtype))
+
+
+def admit(slots: Slots, birth: Birth, uniform: Float[Array, " lanes"]) -> Slots:
+    """Merge the pair with the lightest slot: one of the two goes on, with both masses."""
+    stops = slots.sides[0].alive is not None
+    pair = [
+        Side(
+            side.state, going_on(jnp.ones_like(uniform, bool), side) if stops else None
+        )
+        for side in (birth.plus, birth.minus)
+    ]
+    mass = jnp.where(_met(*pair, lead=0), 0, birth.mass)
+
+    lightest, index = slots.mass[0], jnp.zeros(mass.shape, jnp.int32)
+    for number in range(1, len(slots.mass)):
+        index = jnp.where(slots.mass[number] < lightest, number, index)
+        lightest = jnp.minimum(lightest, slots.mass[number])
+    here = jnp.arange(len(slots.mass))[:, None] == index
+    replaced = here & (mass > 0) & (uniform * (mass + lightest) <= mass)
+
+    def put(new: Array, old: Array) -> Array:
+        return jnp.where(spread(replaced, old.ndim), new, old)
+
+    sides = tuple(
+        jax.tree.map(put, *both) for both in zip(pair, slots.sides, strict=False)
+    )
+    direction = tangent_only(put(birth.direction, slots.direction))
+    return Slots(sides, slots.mass + jnp.where(here, mass, 0), direction)
+
+
+def _met(first: Side, second: Side, *, lead: int) -> Array:
+    """Where two sides have the same future. `lead` axes precede those of a leaf."""
+    same = jnp.asarray(True)
+    for one, other in zip(first.state, second.state, strict=True):
+        same &= (one == other).all(tuple(range(lead, one.ndim - 1)))
+    if first.alive is None or second.alive is None:
+        return same
+    return (first.alive == second.alive) & (same | ~first.alive)

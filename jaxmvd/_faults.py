@@ -1,0 +1,53 @@
+"""Problems found while a program runs. They travel as integers, and the least wins."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Int, PyTree
+
+from ._errors import Problem
+
+Code = Int[Array, "..."]
+
+CLEAR = np.int32(2**31 - 1)
+_PER_KIND = 2**20
+
+
+class Faults:
+    """Gives out the codes while a program is traced."""
+
+    def __init__(self) -> None:
+        self._numbers: dict[Problem, int] = {}
+
+    def flag(self, problem: Problem, bad: ArrayLike) -> Code:
+        number = self._numbers.setdefault(problem, len(self._numbers))
+        return jnp.where(bad, np.int32(problem.kind * _PER_KIND + number), CLEAR)
+
+    def verdict(self, code: Code) -> "Verdict":
+        return Verdict(jnp.min(code), tuple(self._numbers))
+
+
+def least(codes: Sequence[ArrayLike]) -> Code:
+    return functools.reduce(jnp.minimum, codes, jnp.asarray(CLEAR))
+
+
+class Verdict(eqx.Module):
+    code: Int[Array, ""]
+    problems: tuple[Problem, ...] = eqx.field(static=True)
+
+    def guard(self, result: PyTree) -> Any:
+        """`result`, unless there is a problem. It is raised now, or else at run time."""
+        if not isinstance(self.code, jax.core.Tracer):
+            if int(self.code) != CLEAR:
+                raise self.problems[int(self.code) % _PER_KIND].error()
+            return result
+        errors = [problem.error() for problem in self.problems]
+        messages = [f"{type(error).__name__}: {error}" for error in errors]
+        bad = self.code != CLEAR
+        number = jnp.where(bad, self.code % _PER_KIND, 0)
+        return eqx.branched_error_if(result, bad, number, messages)

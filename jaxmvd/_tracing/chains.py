@@ -1,0 +1,151 @@
+"""Turn a `Chain` and its horizon into a model."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from .._distributions.ranges import NONNEGATIVE
+from .._processes.chain import Chain
+from .._processes.horizons import Steps, Until
+from . import contracts
+from .flatten import Flattener, Scope
+from .graph import Node
+from .model import Model, Stage
+from .nans import with_nan_checks
+
+
+@dataclasses.dataclass(frozen=True)
+class Traced:
+    """A model, the values of its `consts`, and the pytrees of its state and cost."""
+
+    model: Model
+    consts: tuple[Any, ...]
+    state_tree: Any
+    cost_tree: Any
+
+
+def trace_chain(
+    chain: Chain, horizon: Steps | Until, key: PRNGKeyArray, *, itemise: bool = False
+) -> Traced:
+    """With `itemise`, the plain step and terminal costs follow a stage's `costs`."""
+    flat = Flattener(key)
+    key_like = flat.key.struct
+
+    def init(key: PRNGKeyArray) -> PyTree:
+        state = chain.init(key) if callable(chain.init) else chain.init
+        return contracts.as_arrays(state, "`init`")
+
+    closed, like = jax.make_jaxpr(init, return_shape=True)(key_like)
+    first = flat.inline(closed, [flat.key], Scope())
+    start_checks, flat.checks = flat.checks, []
+
+    closed, like, cost_like = contracts.trace_step(chain.step, like, key_like)
+    likes, state_tree = jax.tree.flatten(like)
+    state = [flat.graph.input("state", leaf, varies=True) for leaf in likes]
+    results = flat.inline(closed, [*state, flat.key], Scope())
+    first, following = _conform(flat, first, state), _conform(flat, results, state)
+    costs = results[len(state) :]
+
+    def on_state(function: Callable[..., Any], leaves: Any, **scope: Any) -> Any:
+        whole = lambda *leaves: function(state_tree.unflatten(leaves))  # noqa: E731
+        return flat.call(whole, *leaves, scope=Scope(**scope))
+
+    limit = horizon.n if isinstance(horizon, Steps) else horizon.max_steps
+    last = flat.call(lambda step: step == np.uint32(max(limit, 1) - 1), flat.step)
+    done = None
+    if isinstance(horizon, Until):
+        done = on_state(lambda state: contracts.as_flag(horizon.stop(state)), following)
+        last = done = (
+            flat.call(jnp.logical_or, done, last) if horizon.truncate else done
+        )
+
+    def terminal(state: PyTree) -> PyTree:
+        value = None if chain.terminal is None else chain.terminal(state)
+        return contracts.as_arrays(value, "The result of `terminal`")
+
+    if limit == 0:
+        flat.checks = []
+    ends = on_state(
+        terminal, following if limit else first, active=last if limit else None
+    )
+    ends, ends_tree = jax.tree.flatten(ends)
+    costs, ends = flat.call(
+        lambda *leaves: contracts.align_costs(
+            jax.tree.structure(cost_like).unflatten(leaves[: len(costs)]),
+            ends_tree.unflatten(leaves[len(costs) :]),
+        ),
+        *costs,
+        *ends,
+    )
+    (costs, cost_tree), ends = jax.tree.flatten(costs), jax.tree.leaves(ends)
+    zeros = [flat.call(jnp.zeros_like, cost) for cost in costs]
+
+    if limit == 0:
+        start = Stage(
+            first, (*ends, *zeros, *ends), None, (*start_checks, *flat.checks)
+        )
+        transition, weights = Stage(tuple(state), tuple(zeros * 3)), []
+    else:
+        ends = [flat.call(_masked, last, end) for end in ends]
+        paid = zeros if chain.terminal is None else ends
+        totals, weights = _discounted(
+            flat, horizon.discount, costs, paid, chain.terminal
+        )
+        start = Stage(first, tuple(zeros * 3), None, tuple(start_checks))
+        transition = Stage(
+            following, (*totals, *costs, *paid), done, tuple(flat.checks)
+        )
+
+    kept = len(costs) * (3 if itemise else 1)
+    start, transition = (
+        dataclasses.replace(stage, costs=stage.costs[:kept])
+        for stage in (start, transition)
+    )
+    inputs = tuple(flat.consts), flat.key, flat.path, flat.step, tuple(state)
+    model = Model(flat.graph, *inputs, start, transition, limit).extend(weights)
+    model = with_nan_checks(model if itemise else model.prune())
+    return Traced(model, tuple(flat.consts.values()), state_tree, cost_tree)
+
+
+def _conform(
+    flat: Flattener, nodes: Sequence[Node], state: Sequence[Node]
+) -> tuple[Node, ...]:
+    return tuple(
+        flat.localise(node)
+        if node.dtype == leaf.dtype
+        else flat.call(functools.partial(jnp.asarray, dtype=leaf.dtype), node)
+        for node, leaf in zip(nodes, state, strict=False)
+    )
+
+
+def _masked(last: Array, value: Array) -> Array:
+    return jnp.where(last, value, 0)
+
+
+def _discounted(
+    flat: Flattener, discount: Any, costs: list[Node], ends: list[Node], terminal: Any
+) -> tuple[list[Node], list[tuple[Node, Node, Node]]]:
+    """What each step adds, and the leaf of state that holds the running discount."""
+    pairs = list(zip(costs, ends, strict=True))
+    if isinstance(discount, int | float) and discount == 1:
+        plain = terminal is None
+        return [
+            cost if plain else flat.call(jnp.add, cost, end) for cost, end in pairs
+        ], []
+    factor = flat.call(
+        lambda: jnp.asarray(NONNEGATIVE.check("`discount`", discount), float)
+    )
+    weight = flat.graph.input("state", factor, varies=True)
+
+    def total(cost: Array, end: Array, weight: Array, factor: Array) -> Array:
+        return (weight * (cost + factor * end)).astype(cost.dtype)
+
+    totals = [flat.call(total, cost, end, weight, factor) for cost, end in pairs]
+    following = flat.call(jnp.multiply, weight, factor)
+    return totals, [(weight, flat.call(jnp.ones_like, factor), following)]

@@ -1,0 +1,148 @@
+"""Compute nodes, and compute them again when a few are changed."""
+
+import functools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+from .graph import Node, mask
+from .operations import CURVED, SINGULAR
+
+Values = dict[Node, Any]
+Rule = Callable[..., Any]
+
+
+def plain(node: Node, *operands: Any) -> Any:
+    assert node.run is not None, f"The input {node} was given no value."
+    return node.run(*operands)
+
+
+def evaluate(
+    targets: Iterable[Node],
+    known: Mapping[Node, Any],
+    changed: Mapping[Node, Any] | None = None,
+    edits: Mapping[Node, Callable[[Any], Any]] | None = None,
+    rule: Rule = plain,
+) -> Values:
+    """The values of `targets`, and of the nodes read on the way to them.
+
+    Args:
+        known: Values to use wherever `changed` and `edits` have no effect.
+        changed: Values that replace those of their nodes.
+        edits: Functions applied to the values of their nodes.
+        rule: `rule(node, *operands)` computes a node.
+    """
+    edits = edits or {}
+    values: Values = dict(changed or {})
+    touched = mask(values) | mask(edits)
+    pending, needed = list(targets), {}
+    while pending:
+        node = pending.pop()
+        if node not in values and node not in needed:
+            stale = any(arg.lineage & touched for arg in node.args)
+            needed[node] = stale or node not in known
+            if needed[node]:
+                pending.extend(node.args)
+    for node in sorted(needed):
+        if needed[node]:
+            value = rule(node, *(values[arg] for arg in node.args))
+        else:
+            value = known[node]
+        values[node] = edits[node](value) if node in edits else value
+    return values
+
+
+def sloped(node: Node, *operands: Any) -> Any:
+    """A rule for slopes in the noise, which `stop_gradient` must not hide."""
+    return operands[0] if node.op == "stop_gradient" else careful(node, *operands)
+
+
+def careful(node: Node, *operands: Any) -> Any:
+    """A rule under which a zero tangent or cotangent stays zero.
+
+    Every branch is computed on every path, also where it is NaN. In plain JAX its
+    zero cotangent times a NaN slope would spoil the gradient.
+    """
+    if not (node.varies and node.real and _may_be_singular(node)):
+        return plain(node, *operands)
+    if node.op in CURVED:
+        return _scaled(node, *jnp.broadcast_arrays(*operands))
+    if node.op in ("max", "min"):
+        return _chosen(node, *jnp.broadcast_arrays(*operands))
+    return plain(node, *operands)
+
+
+def _may_be_singular(node: Node) -> bool:
+    seen, pending = set(), [node]
+    while pending:
+        node = pending.pop()
+        if node.op in ("max", "min") and not seen:
+            return True
+        if node.op in SINGULAR and not (node.op == "div" and not node.args[1].varies):
+            return True
+        seen.add(node)
+        pending.extend(a for a in node.args if a.varies and a.real and a not in seen)
+    return False
+
+
+def _scale(tangent: Array, slope: Array) -> Array:
+    return jnp.where(tangent == 0, 0, tangent * slope)
+
+
+_scale_p = Primitive("jaxmvd_scale")
+_scale_p.def_impl(_scale)
+_scale_p.def_abstract_eval(
+    lambda tangent, slope: jax.core.ShapedArray(
+        tangent.shape or slope.shape, tangent.dtype
+    )
+)
+mlir.register_lowering(_scale_p, mlir.lower_fun(_scale, False))
+ad.defbilinear(
+    _scale_p,
+    lambda cotangent, _, slope: _scale_p.bind(cotangent, slope),
+    lambda cotangent, tangent, _: _scale_p.bind(tangent, cotangent),
+)
+
+
+def _scale_batch(operands: Sequence[Array], axes: Sequence[Any]) -> tuple[Array, int]:
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    return _scale_p.bind(*(batching.bdim_at_front(x, a, size) for x, a in pairs)), 0
+
+
+batching.primitive_batchers[_scale_p] = _scale_batch
+
+_scaled = jax.custom_jvp(lambda node, *xs: plain(node, *xs), nondiff_argnums=(0,))
+_chosen = jax.custom_jvp(lambda node, *xs: plain(node, *xs), nondiff_argnums=(0,))
+
+
+@functools.partial(_scaled.defjvp, symbolic_zeros=True)
+def _scaled_jvp(node: Node, operands: Any, tangents: Any) -> tuple[Array, Array]:
+    terms = []
+    for i, tangent in enumerate(tangents):
+        if not isinstance(tangent, SymbolicZero):
+            partial = functools.partial(_with_operand, node, operands, i)
+            _, slope = jax.jvp(partial, (operands[i],), (jnp.ones_like(operands[i]),))
+            terms.append(_scale_p.bind(tangent, slope))
+    value = plain(node, *operands)
+    return value, functools.reduce(lax.add, terms) if terms else jnp.zeros_like(value)
+
+
+def _with_operand(node: Node, operands: Any, position: int, value: Array) -> Array:
+    return plain(node, *operands[:position], value, *operands[position + 1 :])
+
+
+@_chosen.defjvp
+def _chosen_jvp(node: Node, operands: Any, tangents: Any) -> tuple[Array, Array]:
+    value = plain(node, *operands)
+    first = jnp.where(
+        operands[1] == value, (tangents[0] + tangents[1]) / 2, tangents[0]
+    )
+    return value, jnp.where(operands[0] == value, first, tangents[1])

@@ -1,0 +1,115 @@
+"""A process and its horizon as one graph: all that the engine needs to run it."""
+
+import dataclasses
+from collections.abc import Callable, Hashable, Iterable, Mapping
+
+from .flatten import Check
+from .graph import Graph, Node
+
+
+@dataclasses.dataclass(frozen=True)
+class Stage:
+    """What the start of a path, or one step of it, computes.
+
+    Attributes:
+        state: The leaves of the next state.
+        costs: What is added to the total: discounted, with the terminal cost.
+        done: Whether the path ends here, if that can differ between paths.
+    """
+
+    state: tuple[Node, ...]
+    costs: tuple[Node, ...]
+    done: Node | None = None
+    checks: tuple[Check, ...] = ()
+
+    @property
+    def future(self) -> tuple[Node, ...]:
+        """The results on which later steps depend."""
+        return self.state + (() if self.done is None else (self.done,))
+
+    @property
+    def results(self) -> tuple[Node, ...]:
+        return self.future + self.costs
+
+    @property
+    def targets(self) -> tuple[Node, ...]:
+        return self.results + tuple(check.bad for check in self.checks)
+
+    def replace(self, nodes: Mapping[Node, Node]) -> "Stage":
+        return Stage(
+            tuple(nodes[node] for node in self.state),
+            tuple(nodes[node] for node in self.costs),
+            self.done and nodes[self.done],
+            tuple(Check(nodes[check.bad], check.problem) for check in self.checks),
+        )
+
+    def signature(self) -> Hashable:
+        sizes = len(self.state), len(self.costs)
+        problems = tuple(check.problem for check in self.checks)
+        return sizes, problems, tuple(node.index for node in self.targets)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model:
+    """Holds no value of a parameter: those are fed to `consts`.
+
+    Attributes:
+        key, path, step: The inputs that make noise. `start` runs as step -1.
+        state: The inputs that hold the leaves of the state.
+        limit: The most steps that a path takes.
+    """
+
+    graph: Graph
+    consts: tuple[Node, ...]
+    key: Node
+    path: Node
+    step: Node
+    state: tuple[Node, ...]
+    start: Stage
+    transition: Stage
+    limit: int
+
+    @property
+    def targets(self) -> tuple[Node, ...]:
+        return self.start.targets + self.transition.targets
+
+    def signature(self) -> Hashable:
+        stages = self.start.signature(), self.transition.signature()
+        state = tuple(node.index for node in self.state)
+        return self.graph.signature(), stages, state, self.limit
+
+    def rewrite(self, rule: Callable[[Node, Node], Node]) -> "Model":
+        nodes = self.graph.rewrite(self.targets, rule)
+        return dataclasses.replace(
+            self,
+            start=self.start.replace(nodes),
+            transition=self.transition.replace(nodes),
+        )
+
+    def extend(self, leaves: Iterable[tuple[Node, Node, Node]]) -> "Model":
+        """Add leaves to the state, each as (input, first value, next value)."""
+        rows = zip(self.state, self.start.state, self.transition.state, strict=True)
+        return self._with_state([*rows, *leaves])
+
+    def prune(self) -> "Model":
+        """Drop the leaves that no cost depends on, which would keep phantoms apart."""
+        stage = self.transition
+        rows = list(zip(self.state, self.start.state, stage.state, strict=True))
+        needed = list(stage.targets[len(stage.state) :])
+        kept: set[Node] = set()
+        while needed:
+            node = needed.pop()
+            for leaf, _, following in rows:
+                if leaf not in kept and node.descends(leaf):
+                    kept.add(leaf)
+                    needed.append(following)
+        return self._with_state([row for row in rows if row[0] in kept])
+
+    def _with_state(self, rows: list[tuple[Node, Node, Node]]) -> "Model":
+        leaves, first, following = zip(*rows, strict=True) if rows else ((), (), ())
+        return dataclasses.replace(
+            self,
+            state=leaves,
+            start=dataclasses.replace(self.start, state=first),
+            transition=dataclasses.replace(self.transition, state=following),
+        )
