@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Float, PyTree, UInt32
 
 from .._distributions import bits
@@ -149,15 +151,17 @@ class Method(eqx.Module):
         """Raises `BiasError` if the method would be biased on this model."""
 
 
-@jax.custom_jvp
+_tangent_only_p = Primitive("jaxmvd_tangent_only")
+_tangent_only_p.def_impl(jnp.zeros_like)
+_tangent_only_p.def_abstract_eval(lambda value: value)
+mlir.register_lowering(_tangent_only_p, mlir.lower_fun(jnp.zeros_like, False))
+batching.defvectorized(_tangent_only_p)
+ad.defjvp(_tangent_only_p, lambda tangent, _: tangent)
+
+
 def tangent_only(value: Array) -> Array:
     """Zero, with the derivative of `value`."""
-    return jnp.zeros_like(value)
-
-
-@tangent_only.defjvp
-def _tangent_only_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return jnp.zeros_like(primals[0]), tangents[0]
+    return _tangent_only_p.bind(value)
 
 
 def where(flag: Any, first: Array, second: Any) -> Array:

@@ -75,10 +75,27 @@ def replay(
         ]
 
     (minus, minus_above), (plus_below, plus) = side(False), side(True)
+    if len(jumps) > 1 or any(node.size > 1 for node in jumps):
+        minus, plus = _defined(minus, minus_above), _defined(plus, plus_below)
     values = minus, minus_above, plus_below, plus
     state = tuple(map(_unless_continuous, *(outcome.state for outcome in values)))
     costs = tuple(map(_unless_continuous, *(outcome.costs for outcome in values)))
     return plus._replace(state=state, costs=costs), minus
+
+
+def _defined(own: Outcome, across: Outcome) -> Outcome:
+    """While twins take turns, a formula may be defined only across the root."""
+
+    def choose(value: Array, other: Array) -> Array:
+        real = jnp.issubdtype(value.dtype, jnp.floating)
+        return jnp.where(jnp.isnan(value), other, value) if real else value
+
+    return Outcome(
+        tuple(map(choose, own.state, across.state)),
+        tuple(map(choose, own.costs, across.costs)),
+        own.done,
+        jnp.maximum(own.fault, across.fault),
+    )
 
 
 def _unless_continuous(

@@ -45,7 +45,7 @@ def advance(slots: Slots, batch: Batch) -> tuple[list[Array], Slots, Code]:
     taken = slots.mass > 0
     sides, costs, codes = [], [], []
     for side in slots.sides:
-        outcome = jax.vmap(batch.run)(side.state)
+        outcome = jax.vmap(batch.run, axis_size=len(taken))(side.state)
         costs.append([where(side.alive, cost, 0) for cost in outcome.costs])
         counted = taken if side.alive is None else taken & side.alive
         codes += list(jnp.where(counted, outcome.fault, CLEAR))

@@ -1,0 +1,49 @@
+"""The one statistical test. Its false-alarm rate is about 1 in 200,000 a number."""
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+REPEATS = 64
+STANDARD_ERRORS = 5
+
+
+def repeat(function, repeats=REPEATS):
+    """`function(key)` for independent keys, flattened to [repeats, numbers]."""
+    keys = jax.random.split(jax.random.key(0), repeats)
+    flat = jax.jit(lambda key: ravel_pytree(function(key))[0])
+    return np.stack([np.asarray(flat(key), float) for key in keys])
+
+
+def assert_mean(samples, exact, cap):
+    """`cap` bounds the standard error, as a share of the largest exact number."""
+    exact = np.concatenate([np.ravel(part) for part in jax.tree.leaves(exact)])
+    mean = samples.mean(0)
+    error = samples.std(0, ddof=1) / np.sqrt(len(samples))
+    scale = abs(exact).max() or 1.0
+    report = f"mean {mean}, standard error {error}, exact {exact}"
+    assert mean.shape == exact.shape, report
+    assert (error <= cap * scale).all(), f"too noisy to tell: {report}"
+    assert (abs(mean - exact) <= STANDARD_ERRORS * error + 1e-4 * scale).all(), report
+
+
+def assert_gradient(loss, params, exact, cap=0.01, value=None):
+    samples = repeat(lambda key: jax.value_and_grad(loss)(params, key))
+    if value is not None:
+        assert_mean(samples[:, :1], value, cap)
+    assert_mean(samples[:, 1:], exact, cap)
+
+
+def differences(function, point, step=1e-4):
+    """Central differences of an exact function of a float or a vector."""
+    point = np.asarray(point, float)
+    shifts = step * np.eye(point.size).reshape(-1, *point.shape)
+    slopes = [(function(point + h) - function(point - h)) / (2 * step) for h in shifts]
+    return np.reshape(slopes, point.shape)
+
+
+def assert_matches(loss, params, oracle, cap=0.01):
+    """The value and the gradient of `loss` against the exact function `oracle`."""
+    exact = differences(oracle, params)
+    value = oracle(np.asarray(params, float))
+    assert_gradient(loss, jax.numpy.asarray(params, float), exact, cap, value)

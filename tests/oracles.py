@@ -1,0 +1,99 @@
+"""Exact values, from NumPy and SciPy alone."""
+
+import numpy as np
+from scipy import integrate, stats
+
+
+def nodes(low, high, count=200):
+    """Gauss-Legendre points and weights on an interval."""
+    points, weights = np.polynomial.legendre.leggauss(count)
+    return low + (high - low) * (points + 1) / 2, weights * (high - low) / 2
+
+
+def inventory(policy, periods=200, rate=0.1):
+    """The demand since the last order is a Poisson process, which gives a renewal."""
+    s, top = policy
+    stock, weights = nodes(s, top)
+
+    def period(x):
+        short = np.exp(-rate * x) / rate
+        return x - 1 / rate + 6 * short + 30 * np.exp(-rate * (x - s))
+
+    ages = np.arange(1, periods)
+    density = stats.gamma.pdf(top - stock, ages[:, None], scale=1 / rate)
+    costs = np.append(period(top), density @ (weights * period(stock)))
+    cycle = stats.poisson.pmf(np.arange(periods), rate * (top - s))
+    fresh = np.ones(periods)
+    for t in range(1, periods):
+        fresh[t] = fresh[:t] @ cycle[:t][::-1]
+    return fresh @ np.cumsum(costs)[::-1]
+
+
+def until_exit(kernel, cost, start, low, high, atom=None, discount=1.0):
+    """The expected cost until a chain leaves (low, high), by Nystrom's method.
+
+    `atom(x)` is the probability of moving from x to `low` itself, and going on.
+    """
+    points, weights = nodes(low, high)
+    starts = np.concatenate([points, [low, start]])
+    moves = np.zeros((len(starts), len(starts)))
+    moves[:, :-2] = kernel(starts[:, None], points) * weights
+    moves[:, -2] = 0 if atom is None else atom(starts)
+    return np.linalg.solve(np.eye(len(starts)) - discount * moves, cost(starts))[-1]
+
+
+def ruin(theta, r, cost, start=0.3, drift=0.1, discount=1.0):
+    def kernel(x, y):
+        return stats.norm.pdf(y - (1 - r) * x - drift)
+
+    return until_exit(kernel, cost, start, -theta, 14, discount=discount)
+
+
+def cusum(params):
+    h, mu = params
+    return until_exit(
+        lambda x, y: stats.norm.pdf(y - x - mu + 0.5),
+        np.ones_like,
+        0,
+        0,
+        h,
+        atom=lambda x: stats.norm.cdf(0.5 - x - mu),
+    )
+
+
+def ewma(params):
+    c, weight = params
+    limit = c * np.sqrt(weight / (2 - weight))
+
+    def kernel(x, y):
+        return stats.norm.pdf(y, (1 - weight) * x, weight)
+
+    return until_exit(kernel, np.ones_like, 0, -limit, limit)
+
+
+def walk(up, states, steps, cost, terminal, start=0):
+    """A walk on 0..states - 1 that is clipped at both ends. `up` is by state."""
+    index = np.arange(states)
+    moves = np.zeros((states, states))
+    np.add.at(moves, (index, np.minimum(index + 1, states - 1)), up)
+    np.add.at(moves, (index, np.maximum(index - 1, 0)), 1 - up)
+    law, total = np.eye(states)[start], 0.0
+    for _ in range(steps):
+        law = law @ moves
+        total += law @ cost
+    return total + law @ terminal
+
+
+def queue(p, steps):
+    return walk(p, 21, steps, np.arange(21), np.zeros(21))
+
+
+def random_walk(p):
+    x = np.arange(102)
+    return walk(np.exp(-x / p), 102, 100, 0 * x, x**2)
+
+
+def normal_mean(function, *breaks):
+    """E function(Z) for a standard normal Z, where it jumps at `breaks`."""
+    weighted = lambda z: function(z) * stats.norm.pdf(z)  # noqa: E731
+    return integrate.quad(weighted, -9, 9, points=breaks or None, epsabs=1e-12)[0]
