@@ -38,6 +38,13 @@ def threefry(key: Words, first: ArrayLike, second: ArrayLike) -> Words:
     return left, right
 
 
+def mix(word: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
+    """The bijection that ends MurmurHash3: each bit of it depends on all of `word`."""
+    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
+    word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
+    return word ^ (word >> 16)
+
+
 def streams(key: Key[Array, "*batch"], shape: tuple[int, ...], use: Any) -> Words:
     """Two independent words for each key and each position of `shape`."""
     data = jax.random.key_data(key)

@@ -91,7 +91,9 @@ def _totals(
     if carry.alive is not None:
         carry = carry._replace(alive=carry.alive & (code == CLEAR))
     carry = _loop(job, lambda carry: stepper.advance(carry)[0], carry)
-    return carry.totals.values, final_fault(estimator, carry, faults, code)
+    terms, other = estimator.finish(carry.carried)
+    totals = carry.totals if terms is None else carry.totals.add(terms)
+    return totals.values, final_fault(estimator, carry, faults, least([code, other]))
 
 
 def final_fault(estimator: Estimator, carry: Carry, faults: Faults, code: Code) -> Code:

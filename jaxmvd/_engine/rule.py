@@ -10,12 +10,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad
 from jaxtyping import Array
 
 from .._errors import BiasError
 from .._estimators.base import Estimator, Method
+from .._markers import unary
 from .._tracing.model import Model
 from . import chunks
 from .paths import Job
@@ -97,9 +97,5 @@ def _refuse_second_derivative(*_: Any) -> Any:
 
 
 # The identity, which marks the inputs of a gradient.
-_once_p = Primitive("jaxmvd_once")
-_once_p.def_impl(lambda value: value)
-_once_p.def_abstract_eval(lambda value: value)
-mlir.register_lowering(_once_p, lambda _, value: [value])
-batching.defvectorized(_once_p)
+_once_p = unary("jaxmvd_once", lambda value: value)
 ad.primitive_jvps[_once_p] = _refuse_second_derivative

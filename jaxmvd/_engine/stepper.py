@@ -20,6 +20,7 @@ from .._estimators.base import (
     where,
 )
 from .._faults import CLEAR, Code, Faults, least
+from .._markers import hold
 from .._tracing.evaluate import Values, careful, evaluate
 from .._tracing.graph import Node, mask
 from .._tracing.model import Stage
@@ -33,14 +34,11 @@ class Carry(NamedTuple):
     """The paths before step number `step`.
 
     Attributes:
-        noise: That step's noise. Made a step ahead, it is computed once, where XLA
-            would hash again in each kernel that reads it.
         alive: None if all paths end together. One that has stopped keeps the state
             from which it took its last step.
     """
 
     step: UInt32[Array, ""]
-    noise: Any
     state: tuple[Array, ...]
     alive: Bool[Array, " lanes"] | None
     totals: Sum
@@ -80,17 +78,16 @@ class Stepper:
         self._shared, self._paths, self._faults = shared, paths, faults
         self._fixed = self._still(shared)
         self._ahead = _noise_nodes(estimator)
+        self._seeds = Uniforms.seed(shared[self._model.key], paths)
 
     def start(self) -> tuple[Carry, Outcome]:
         stage, step = self._model.start, jnp.asarray(START)
-        noise = {}, self._noise(step)[1]
         outcome, costs, fault, memory, carried = self._take(
-            stage, step, noise, (), None
+            stage, step, (), None
         )
         stops = self._model.transition.done is not None
         carry = Carry(
             step + 1,
-            self._noise(step + 1),
             outcome.state,
             jnp.ones(self._paths.shape, bool) if stops else None,
             Sum.of(costs, terms=self._model.limit),
@@ -101,15 +98,14 @@ class Stepper:
         return carry, outcome
 
     def advance(self, carry: Carry) -> tuple[Carry, Outcome]:
-        step, noise, state, alive, totals, *_ = carry
+        step, state, alive, totals, *_ = carry
         outcome, costs, fault, memory, carried = self._take(
-            self._model.transition, step, noise, state, carry
+            self._model.transition, step, state, carry
         )
         if alive is not None and outcome.done is not None:
             alive = alive & ~outcome.done & (fault == CLEAR)
         following = Carry(
             step + 1,
-            self._noise(step + 1),
             tuple(map(functools.partial(where, alive), outcome.state, state)),
             alive,
             totals.add(costs),
@@ -120,10 +116,10 @@ class Stepper:
         return following, outcome
 
     def _take(
-        self, stage: Stage, step: Array, noise: Any, state: Any, carry: Carry | None
+        self, stage: Stage, step: Array, state: Any, carry: Carry | None
     ) -> tuple[Outcome, Sequence[Array], Code, PyTree, PyTree]:
         model, estimator, faults = self._model, self._estimator, self._faults
-        noise = jax.tree.map(_still, noise)
+        noise = hold(self._noise(step)) if carry else {}
         alive, memory, carried = (
             (carry.alive, carry.memory, carry.carried) if carry else (None, None, None)
         )
@@ -132,8 +128,8 @@ class Stepper:
             leaves = dict(zip(model.state, state, strict=False))
             return {**drawn, **leaves, model.path: path, model.step: step}
 
-        def one(path: Array, noise: Any, state: Any, memory: PyTree) -> tuple[Any, ...]:
-            known = inputs(path, noise[0], state)
+        def one(path: Array, seed: Any, drawn: Values, state: Any, memory: PyTree) -> tuple[Any, ...]:
+            known = inputs(path, drawn, state)
             known = {
                 n: x if n in estimator.moving else _still(x) for n, x in known.items()
             }
@@ -142,7 +138,7 @@ class Stepper:
                 node for node in model.graph.ancestry(stage.targets) if node.varies
             ]
             values = known | evaluate([*stage.targets, *nodes], known, rule=careful)
-            uniforms = Uniforms(noise[1], values[model.key], path, step)
+            uniforms = Uniforms(seed, step)
             lane = Lane(carry is None, values, self._still(values), uniforms, faults)
             return read_outcome(stage, values, faults), *estimator.observe(lane, memory)
 
@@ -151,8 +147,8 @@ class Stepper:
             values = evaluate(stage.targets, known)
             return read_outcome(stage, values, faults, phantom=True)
 
-        outcome, report, memory, code = _across(one)(self._paths, noise, state, memory)
-        run = functools.partial(_across(phantom), self._paths, noise[0])
+        outcome, report, memory, code = _across(one)(self._paths, self._seeds, noise, state, memory)
+        run = functools.partial(_across(phantom), self._paths, noise)
         batch = Batch(step, alive, jax.tree.map(_still, outcome), run, faults)
         terms, carried, other = estimator.settle(batch, report, carried)
         costs = [where(alive, cost, 0) for cost in outcome.costs]
@@ -161,15 +157,13 @@ class Stepper:
         fault = least([where(alive, jnp.minimum(outcome.fault, code), CLEAR), other])
         return outcome, costs, fault, memory, carried
 
-    def _noise(self, step: Array) -> tuple[Values, Any]:
+    def _noise(self, step: Array) -> Values:
         model = self._model
 
-        def one(path: Array) -> tuple[Values, Any]:
+        def one(path: Array) -> Values:
             known = self._fixed | {model.path: path, model.step: step}
             values = evaluate(self._ahead, known)
-            own = type(self._estimator) is not Estimator
-            words = Uniforms.words(known[model.key], path, step) if own else ()
-            return {node: values[node] for node in self._ahead}, words
+            return {node: values[node] for node in self._ahead}
 
         return _across(one)(self._paths)
 

@@ -10,10 +10,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree, UInt32
 
 from .._distributions import bits
@@ -62,22 +60,24 @@ def read_outcome(
 
 
 class Uniforms:
-    """A method's own noise for one step of one path. The first two are the cheapest."""
+    """A method's own noise for one step of one path.
 
-    def __init__(self, ahead: bits.Words, key: Array, path: Array, step: Array) -> None:
-        self._ahead, self._inputs, self._used = list(ahead), (key, path, step), 0
+    It only chooses among phantoms, so a short mixing function serves. Each path starts
+    from a Threefry hash, which is made once outside the loop.
+    """
+
+    def __init__(self, seed: bits.Words, step: UInt32[Array, ""]) -> None:
+        self._seed, self._step, self._used = seed, step, 0
 
     @staticmethod
-    def words(key: Array, path: Array, step: Array, number: int = 0) -> bits.Words:
-        data = jax.random.key_data(key)
-        stream = bits.threefry((data[0], data[1]), bits.METHOD, number)
-        return bits.threefry(stream, path, step)
+    def seed(key: Array, path: UInt32[Array, "..."]) -> bits.Words:
+        return bits.threefry(bits.streams(key, (), bits.METHOD), path, 0)
 
     def take(self) -> Float[Array, ""]:
-        if not self._ahead:
-            self._used += 1
-            self._ahead = list(self.words(*self._inputs, self._used))
-        return (self._ahead.pop() >> 9).astype(float) * 2.0**-23 + 2.0**-24
+        self._used += 1
+        word = bits.mix(self._seed[0] + self._step * np.uint32(0x9E3779B9))
+        word = bits.mix(word ^ (self._seed[1] + bits.mix(jnp.uint32(self._used))))
+        return (word >> 9).astype(jnp.int32).astype(float) * 2.0**-23 + 2.0**-24
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,6 +138,10 @@ class Estimator:
         """Terms to add to the costs, what to carry on (None at first), and faults."""
         return None, None, least([])
 
+    def finish(self, carried: PyTree) -> tuple[Sequence[Array] | None, Code]:
+        """Terms to add to the totals after the last step, and a fault."""
+        return None, least([])
+
     def unfinished(self, carried: PyTree) -> Bool[Array, " lanes"] | bool:
         """Where the method needs more steps, even if the path has stopped."""
         return False
@@ -149,19 +153,6 @@ class Method(eqx.Module):
     @abc.abstractmethod
     def _prepare(self, model: Model, differentiated: Sequence[Node]) -> Estimator:
         """Raises `BiasError` if the method would be biased on this model."""
-
-
-_tangent_only_p = Primitive("jaxmvd_tangent_only")
-_tangent_only_p.def_impl(jnp.zeros_like)
-_tangent_only_p.def_abstract_eval(lambda value: value)
-mlir.register_lowering(_tangent_only_p, mlir.lower_fun(jnp.zeros_like, False))
-batching.defvectorized(_tangent_only_p)
-ad.defjvp(_tangent_only_p, lambda tangent, _: tangent)
-
-
-def tangent_only(value: Array) -> Array:
-    """Zero, with the derivative of `value`."""
-    return _tangent_only_p.bind(value)
 
 
 def where(flag: Any, first: Array, second: Any) -> Array:

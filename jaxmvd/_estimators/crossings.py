@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._distributions import counts
 from .._distributions.laws import Flags, Reals
 from .._faults import Code, least
+from .._markers import hold, tangent_only
 from .._tracing import refusals
 from .._tracing.equations import Pivot
 from .._tracing.evaluate import Values, careful, evaluate
@@ -18,7 +19,7 @@ from .._tracing.graph import Node, mask
 from .._tracing.motion import Condition
 from .._tracing.operations import law_parameters
 from .._tracing.sites import Threshold
-from .base import Lane, tangent_only
+from .base import Lane
 from .lines import Index, Line, pick, places
 from .roots import WIDE, Cell, Root, find_cell, solve
 
@@ -110,7 +111,8 @@ def find_crossings(site: Threshold, lane: Lane) -> tuple[list[Crossing], Code]:
         conditions = tuple(c for c in site.conditions if not c[0].lineage & own)
         matters = holds(() if site.recall else conditions, lane.fixed)
         for one in found:
-            one = one._replace(mass=jnp.where(matters, one.mass, 0).astype(float))
+            mass = jnp.where(matters, one.mass, 0).astype(float)
+            one = one._replace(mass=hold(mass))
             crossings.append(Crossing(site, pivot, one, aligned))
         codes += [
             lane.faults.flag(
@@ -134,6 +136,7 @@ def _cross(
 
     cell, missing = find_cell(line)
     roots, lost = solve(line, equation, element, cell)
+    roots = [root._replace(margin=hold(root.margin)) for root in roots]
     width = _probability(line, cell) if line.pivot.walls else 1.0
     found: list[_Found] = []
     coarse = jnp.zeros(sample.shape, bool)

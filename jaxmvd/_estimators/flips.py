@@ -13,10 +13,11 @@ from .._distributions.laws import (
     Flags,
     Reals,
 )
+from .._markers import tangent_only
 from .._tracing.evaluate import careful, evaluate
 from .._tracing.operations import law_parameters
 from .._tracing.sites import Flip
-from .base import Lane, tangent_only
+from .base import Lane
 from .crossings import holds, take
 
 

@@ -93,12 +93,10 @@ class _Phantoms(Estimator):
     ) -> tuple[list[Array], slots.Slots | None, Code]:
         terms, codes = [jnp.zeros_like(cost) for cost in batch.outcome.costs], []
         if carried is not None:
-            terms, carried, code = slots.advance(carried, batch)
-            codes.append(code)
+            carried = slots.advance(carried, batch)
         elif self._lasting:
-            shape = self._count, batch.outcome.fault.size, self._sides
             stops = self.model.transition.done is not None
-            carried = slots.empty(batch.outcome.state, *shape, stops)
+            carried = slots.empty(batch.outcome, self._count, self._sides, stops)
 
         for number, birth in enumerate(report.lasting + report.brief):
             if batch.alive is not None:
@@ -113,6 +111,11 @@ class _Phantoms(Estimator):
             if carried is not None and number < len(report.lasting):
                 carried = slots.admit(carried, birth, report.uniforms[number])
         return terms, carried, least(codes)
+
+    def finish(self, carried: slots.Slots | None) -> tuple[list[Array] | None, Code]:
+        if carried is None:
+            return super().finish(carried)
+        return [term.sum(0) for term in carried.terms], carried.fault.min()
 
     def unfinished(self, carried: slots.Slots | None) -> Bool[Array, " lanes"] | bool:
         return False if carried is None else (carried.mass > 0).any(0)

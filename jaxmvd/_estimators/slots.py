@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._faults import CLEAR, Code, least
-from .base import Batch, Outcome, spread, tangent_only, where
+from .._markers import hold, tangent_only
+from .base import Batch, Outcome, spread, where
 from .births import Birth
 
 
@@ -24,31 +25,36 @@ class Side(NamedTuple):
 class Slots(NamedTuple):
     """Probability has flowed into each pair at mass * d direction. Mass 0 is free.
 
-    With one side only, the path itself is the other.
+    With one side only, the path itself is the other. `terms` and `fault` gather what
+    each slot's pairs have found: XLA is slow to sum over slots on every step.
     """
 
     sides: tuple[Side, ...]
     mass: Float[Array, "slots lanes"]
     direction: Float[Array, "slots lanes"]
+    terms: list[Array]
+    fault: Code
 
 
-def empty(
-    state: Sequence[Array], slots: int, lanes: int, sides: int, stops: bool
-) -> Slots:
-    copies = tuple(jnp.broadcast_to(leaf, (slots, *leaf.shape)) for leaf in state)
-    side = Side(copies, jnp.zeros((slots, lanes), bool) if stops else None)
-    return Slots((side,) * sides, jnp.zeros((slots, lanes)), jnp.zeros((slots, lanes)))
+def empty(start: Outcome, slots: int, sides: int, stops: bool) -> Slots:
+    def each(array: Array) -> Array:
+        return jnp.broadcast_to(array, (slots, *array.shape))
+
+    zeros = each(jnp.zeros(start.fault.shape))
+    side = Side(tuple(map(each, start.state)), zeros > 0 if stops else None)
+    terms = [each(jnp.zeros_like(cost)) for cost in start.costs]
+    return Slots((side,) * sides, zeros, zeros, terms, jnp.full(zeros.shape, CLEAR))
 
 
-def advance(slots: Slots, batch: Batch) -> tuple[list[Array], Slots, Code]:
-    """Step every phantom. Returns the terms for the costs, and frees pairs that met."""
+def advance(slots: Slots, batch: Batch) -> Slots:
+    """Step every phantom, and free the pairs that have met."""
     taken = slots.mass > 0
-    sides, costs, codes = [], [], []
+    sides, costs, codes = [], [], [slots.fault]
     for side in slots.sides:
         outcome = jax.vmap(batch.run, axis_size=len(taken))(side.state)
         costs.append([where(side.alive, cost, 0) for cost in outcome.costs])
         counted = taken if side.alive is None else taken & side.alive
-        codes += list(jnp.where(counted, outcome.fault, CLEAR))
+        codes.append(jnp.where(counted, outcome.fault, CLEAR))
         alive = going_on(side.alive, outcome)
         state = tuple(map(functools.partial(where, alive), outcome.state, side.state))
         sides.append(Side(state, alive))
@@ -58,11 +64,11 @@ def advance(slots: Slots, batch: Batch) -> tuple[list[Array], Slots, Code]:
     else:
         other = sides[1]
     terms = [
-        functools.reduce(jnp.add, weighted(slots.mass, slots.direction, plus - minus))
-        for plus, minus in zip(*costs, strict=True)
+        term + weighted(slots.mass, slots.direction, plus - minus)
+        for term, plus, minus in zip(slots.terms, *costs, strict=True)
     ]
-    mass = jnp.where(_met(sides[0], other, lead=1), 0, slots.mass)
-    return terms, Slots(tuple(sides), mass, slots.direction), least(codes)
+    mass = hold(jnp.where(_met(sides[0], other, lead=1), 0, slots.mass))
+    return Slots(tuple(sides), mass, slots.direction, terms, least(codes))
 
 
 def going_on(alive: Array | None, outcome: Outcome) -> Array | None:
@@ -85,14 +91,17 @@ def admit(slots: Slots, birth: Birth, uniform: Float[Array, " lanes"]) -> Slots:
         )
         for side in (birth.plus, birth.minus)
     ]
-    mass = jnp.where(_met(*pair, lead=0), 0, birth.mass)
+    mass = hold(jnp.where(_met(*pair, lead=0), 0, birth.mass))
 
-    lightest, index = slots.mass[0], jnp.zeros(mass.shape, jnp.int32)
+    lightest, index = slots.mass[0], jnp.ones_like(mass)
     for number in range(1, len(slots.mass)):
-        index = jnp.where(slots.mass[number] < lightest, number, index)
+        index = jnp.where(slots.mass[number] < lightest, number + 1, index)
         lightest = jnp.minimum(lightest, slots.mass[number])
-    here = jnp.arange(len(slots.mass))[:, None] == index
-    replaced = here & (mass > 0) & (uniform * (mass + lightest) <= mass)
+    wins = (mass > 0) & (uniform * (mass + lightest) <= mass)
+    index = hold(jnp.where(wins, index, -index))
+    numbers = jnp.arange(1, len(slots.mass) + 1, dtype=index.dtype)[:, None]
+    here, replaced = numbers == abs(index), numbers == index
+    pair, direction = hold(pair), hold(birth.direction)
 
     def put(new: Array, old: Array) -> Array:
         return jnp.where(spread(replaced, old.ndim), new, old)
@@ -100,8 +109,9 @@ def admit(slots: Slots, birth: Birth, uniform: Float[Array, " lanes"]) -> Slots:
     sides = tuple(
         jax.tree.map(put, *both) for both in zip(pair, slots.sides, strict=False)
     )
-    direction = tangent_only(put(birth.direction, slots.direction))
-    return Slots(sides, slots.mass + jnp.where(here, mass, 0), direction)
+    direction = tangent_only(put(direction, slots.direction))
+    mass = slots.mass + jnp.where(here, mass, 0)
+    return slots._replace(sides=sides, mass=mass, direction=direction)
 
 
 def _met(first: Side, second: Side, *, lead: int) -> Array:
