@@ -3,30 +3,15 @@
 import numpy as np
 from scipy import integrate, stats
 
+from examples.inventory_exact import exact_cost
+
+inventory = exact_cost
+
 
 def nodes(low, high, count=200):
     """Gauss-Legendre points and weights on an interval."""
     points, weights = np.polynomial.legendre.leggauss(count)
     return low + (high - low) * (points + 1) / 2, weights * (high - low) / 2
-
-
-def inventory(policy, periods=200, rate=0.1):
-    """The demand since the last order is a Poisson process, which gives a renewal."""
-    s, top = policy
-    stock, weights = nodes(s, top)
-
-    def period(x):
-        short = np.exp(-rate * x) / rate
-        return x - 1 / rate + 6 * short + 30 * np.exp(-rate * (x - s))
-
-    ages = np.arange(1, periods)
-    density = stats.gamma.pdf(top - stock, ages[:, None], scale=1 / rate)
-    costs = np.append(period(top), density @ (weights * period(stock)))
-    cycle = stats.poisson.pmf(np.arange(periods), rate * (top - s))
-    fresh = np.ones(periods)
-    for t in range(1, periods):
-        fresh[t] = fresh[:t] @ cycle[:t][::-1]
-    return fresh @ np.cumsum(costs)[::-1]
 
 
 def until_exit(kernel, cost, start, low, high, atom=None, discount=1.0):

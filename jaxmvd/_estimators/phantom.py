@@ -32,7 +32,7 @@ class Phantom(Method):
 
     slots: int = eqx.field(static=True)
 
-    def __init__(self, slots: int = 4) -> None:
+    def __init__(self, slots: int = 6) -> None:
         self.slots = whole_number(slots, "slots", least=1, most=128)
 
     def _prepare(self, model: Model, differentiated: Sequence[Node]) -> Estimator:
