@@ -25,7 +25,12 @@ def categorical(weights):
 # Name: ours, SciPy's, parameters, a point inside the support.
 CONTINUOUS = {
     "Normal": (mvd.Normal, stats.norm, [1, 2], 0.5),
-    "LogNormal": (mvd.LogNormal, lambda m, s: stats.lognorm(s, 0, np.exp(m)), [0.2, 0.5], 1.5),
+    "LogNormal": (
+        mvd.LogNormal,
+        lambda m, s: stats.lognorm(s, 0, np.exp(m)),
+        [0.2, 0.5],
+        1.5,
+    ),
     "Exponential": (mvd.Exponential, lambda r: stats.expon(0, 1 / r), [2], 0.5),
     "Gamma": (mvd.Gamma, lambda a, r: stats.gamma(a, 0, 1 / r), [2.5, 2], 1),
     "small Gamma": (mvd.Gamma, lambda a, r: stats.gamma(a, 0, 1 / r), [0.3, 2], 0.1),
@@ -54,11 +59,21 @@ DISCRETE = {
         [-0.3],
         2.5,
     ),
-    "Binomial": (lambda p: mvd.Binomial(10, p), lambda p: stats.binom(10, p), [0.7], 6.5),
+    "Binomial": (
+        lambda p: mvd.Binomial(10, p),
+        lambda p: stats.binom(10, p),
+        [0.7],
+        6.5,
+    ),
     "Poisson": (mvd.Poisson, stats.poisson, [3.5], 4.5),
     "large Poisson": (mvd.Poisson, stats.poisson, [80], 84.5),
     "Geometric": (mvd.Geometric, lambda p: stats.geom(p, -1), [0.3], 1.5),
-    "NegativeBinomial": (mvd.NegativeBinomial, lambda n, p: stats.nbinom(n, 1 - p), [2.5, 0.6], 3.5),
+    "NegativeBinomial": (
+        mvd.NegativeBinomial,
+        lambda n, p: stats.nbinom(n, 1 - p),
+        [2.5, 0.6],
+        3.5,
+    ),
 }
 ALL = CONTINUOUS | DISCRETE
 each = pytest.mark.parametrize("ours, theirs, params, point", ALL.values(), ids=ALL)
@@ -103,7 +118,9 @@ def test_empirical():
     levels = np.linspace(0, 1, 5)
     cdf = lambda x: np.interp(x, np.sort(data), levels)  # noqa: E731
     assert_law(mvd.Empirical(data).sample(KEY, 200_000), cdf)
-    np.testing.assert_allclose(mvd.Empirical(data).log_prob(jnp.array([5, 8])), [-np.log(12), -np.inf], 1e-6)
+    np.testing.assert_allclose(
+        mvd.Empirical(data).log_prob(jnp.array([5, 8])), [-np.log(12), -np.inf], 1e-6
+    )
     loss = models.once(lambda s, key: mvd.Empirical(data).sample(key) < s)
     assert_matches(loss, 1.0, cdf)
 
@@ -123,7 +140,11 @@ def test_mixture():
 
 
 def test_parameters_broadcast():
-    assert mvd.Normal(jnp.zeros((2, 1)), jnp.ones(3)).sample(KEY, (4,)).shape == (4, 2, 3)
+    assert mvd.Normal(jnp.zeros((2, 1)), jnp.ones(3)).sample(KEY, (4,)).shape == (
+        4,
+        2,
+        3,
+    )
     assert mvd.Categorical(jnp.ones((5, 4)) / 4).sample(KEY, 2).shape == (2, 5)
     assert mvd.Binomial(jnp.arange(3), 1.0).sample(KEY).tolist() == [0, 1, 2]
 
@@ -133,7 +154,11 @@ def test_derivatives_on_the_edge_of_a_range(p):
     def cost(p, key):
         keys = jax.random.split(key, 3)
         category = mvd.Categorical(jnp.array([1 - p, 0, p])).sample(keys[2])
-        return mvd.Bernoulli(p).sample(keys[0]) + mvd.Binomial(4, p).sample(keys[1]) ** 2 + category
+        return (
+            mvd.Bernoulli(p).sample(keys[0])
+            + mvd.Binomial(4, p).sample(keys[1]) ** 2
+            + category
+        )
 
     assert_matches(models.once(cost), p, lambda p: 7 * p + 12 * p**2)
 
@@ -153,7 +178,9 @@ def test_poisson_is_its_quantile_function_up_to_a_million(exponent):
     rate = np.float32(10**exponent)
     found = jax.jit(counts.poisson)(LEVELS, np.full_like(LEVELS, rate))
     assert_quantiles(found, stats.poisson(float(rate)))
-    assert (jax.jit(counts.poisson)(LEVELS, np.full_like(LEVELS, rate * 1.01)) >= found).all()
+    assert (
+        jax.jit(counts.poisson)(LEVELS, np.full_like(LEVELS, rate * 1.01)) >= found
+    ).all()
 
 
 @properties
@@ -161,7 +188,9 @@ def test_poisson_is_its_quantile_function_up_to_a_million(exponent):
 def test_binomial_is_its_quantile_function_up_to_a_million(exponent, logit):
     trials, p = int(10**exponent), np.float32(special.expit(logit))
     arrays = np.full(LEVELS.shape, trials), np.full_like(LEVELS, p)
-    assert_quantiles(jax.jit(counts.binomial)(LEVELS, *arrays), stats.binom(trials, float(p)))
+    assert_quantiles(
+        jax.jit(counts.binomial)(LEVELS, *arrays), stats.binom(trials, float(p))
+    )
 
 
 def test_the_derivative_of_counts_near_a_million():
@@ -175,4 +204,6 @@ def test_the_derivative_of_counts_near_a_million():
 
 def test_the_hash_is_threefry():
     key, counter = jnp.uint32([1, 2]), jnp.uint32([3, 4])
-    np.testing.assert_array_equal(bits.threefry(tuple(key), *counter), threefry_2x32(key, counter))
+    np.testing.assert_array_equal(
+        bits.threefry(tuple(key), *counter), threefry_2x32(key, counter)
+    )

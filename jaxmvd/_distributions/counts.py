@@ -37,6 +37,8 @@ def pick(uniform: Reals, weights: Float[Array, "*shape k"]) -> Counts:
 
 
 def poisson(uniform: Reals, rate: Reals) -> Counts:
+    # The search for a cell tries rates that no path has, which must not overflow.
+    rate = jnp.minimum(rate, 2e9)
     small = rate < _largest_searched_mean(rate)
     searched = _search(uniform, small, rate, -rate, lambda count: rate / count)
     expanded = _expand(uniform, rate, (rate,) * 5)

@@ -82,9 +82,7 @@ class Stepper:
 
     def start(self) -> tuple[Carry, Outcome]:
         stage, step = self._model.start, jnp.asarray(START)
-        outcome, costs, fault, memory, carried = self._take(
-            stage, step, (), None
-        )
+        outcome, costs, fault, memory, carried = self._take(stage, step, (), None)
         stops = self._model.transition.done is not None
         carry = Carry(
             step + 1,
@@ -128,7 +126,9 @@ class Stepper:
             leaves = dict(zip(model.state, state, strict=False))
             return {**drawn, **leaves, model.path: path, model.step: step}
 
-        def one(path: Array, seed: Any, drawn: Values, state: Any, memory: PyTree) -> tuple[Any, ...]:
+        def one(
+            path: Array, seed: Any, drawn: Values, state: Any, memory: PyTree
+        ) -> tuple[Any, ...]:
             known = inputs(path, drawn, state)
             known = {
                 n: x if n in estimator.moving else _still(x) for n, x in known.items()
@@ -147,7 +147,9 @@ class Stepper:
             values = evaluate(stage.targets, known)
             return read_outcome(stage, values, faults, phantom=True)
 
-        outcome, report, memory, code = _across(one)(self._paths, self._seeds, noise, state, memory)
+        outcome, report, memory, code = _across(one)(
+            self._paths, self._seeds, noise, state, memory
+        )
         run = functools.partial(_across(phantom), self._paths, noise)
         batch = Batch(step, alive, jax.tree.map(_still, outcome), run, faults)
         terms, carried, other = estimator.settle(batch, report, carried)

@@ -14,7 +14,7 @@ from .._distributions.primitives import uninterpolate
 from .._tracing.equations import Equation, root_count
 from .._tracing.evaluate import evaluate
 from .._tracing.graph import Node
-from .._tracing.operations import INTERPOLATE, SUMS
+from .._tracing.operations import DRAW, INTERPOLATE, SUMS
 from .lines import Index, Line, pick, ulp
 
 # Outcomes are read this many margins from a root, so that a twin comparison with
@@ -55,6 +55,8 @@ def solve(
     line: Line, equation: Equation, element: Index, cell: Cell
 ) -> tuple[list[Root], Bool[Array, "..."]]:
     """Points among which lies every root, and whether some are known to be missing."""
+    if equation.comparison.gap.op == DRAW and equation.core is None:
+        return _level_ends(line, equation.comparison.gap, element, cell)
     if equation.core is None:
         root, missing = _search(line, equation, element, cell)
         return [_floored(line, root)], missing
@@ -166,17 +168,48 @@ def _undo(node: Node, position: int, other: Array, value: Array) -> list[Array]:
 def _search(
     line: Line, equation: Equation, element: Index, cell: Cell
 ) -> tuple[Root, Bool[Array, "..."]]:
-    """Bisect the cell. The sample shows up a second root, by falling on a wrong side."""
     gap = equation.comparison.gap
     outcome = functools.partial(line.value, equation.comparison.members[0], element)
-
     # A root on the cell's lower wall belongs to the cell.
     low = cell.low.point - WIDE * cell.low.margin
     if line.pivot.walls:
         undefined = jnp.isnan(line.value(gap, element, low))
         low = jnp.where(undefined, cell.low.point + cell.low.margin, low)
+    left, right, missing = _bisect(line, outcome, low, cell.high)
+    steeper = abs(line.slope(gap, element, left)) > abs(line.slope(gap, element, right))
+    point = jnp.where(steeper, left, right)
+    error = pick(line.rounding(gap, point), gap.shape, element)
+    return Root(point, error / abs(line.slope(gap, element, point))), missing
+
+
+def _level_ends(
+    line: Line, draw: Node, element: Index, cell: Cell
+) -> tuple[list[Root], Bool[Array, "..."]]:
+    """Where a discrete draw rises above its outcome, and where it falls below."""
+    sampled = pick(line.fixed[draw], draw.shape, element)
+    roots, missing = [], jnp.asarray(False)
+    for compare in (jnp.greater, jnp.less):
+
+        def outcome(point: Reals, compare: Callable[..., Array] = compare) -> Array:
+            return compare(line.value(draw, element, point), sampled)
+
+        low = cell.low.point + cell.low.margin
+        _, right, lost = _bisect(line, outcome, low, cell.high)
+        roots.append(_floored(line, Root(right, jnp.zeros_like(right))))
+        missing |= lost
+    return roots, missing
+
+
+def _bisect(
+    line: Line, outcome: Callable[[Reals], Array], low: Reals, wall: Root
+) -> tuple[Reals, Reals, Bool[Array, "..."]]:
+    """Two neighbouring floats between which `outcome` flips, or NaN if it does not.
+
+    The third result is true if the sample falls on the wrong side of them, which shows
+    that there is another root.
+    """
     low = jnp.maximum(low, 1e-20) if line.law.positive else low
-    high = cell.high.point - cell.high.margin - ulp(cell.high.point)
+    high = wall.point - wall.margin - ulp(wall.point)
     below = outcome(low)
     found = (outcome(high) != below) & (low < high)
 
@@ -187,20 +220,15 @@ def _search(
         return jnp.where(same, middle, left), jnp.where(same, right, middle)
 
     ends = lax.fori_loop(0, 8 * low.dtype.itemsize, halve, (_order(low), _order(high)))
-    left, right = (_from_order(end, low) for end in ends)
-    steeper = abs(line.slope(gap, element, left)) > abs(line.slope(gap, element, right))
-    point = jnp.where(steeper, left, right)
-    error = pick(line.rounding(gap, point), gap.shape, element)
-    margin = error / abs(line.slope(gap, element, point))
+    left, right = (jnp.where(found, _from_order(end, low), jnp.nan) for end in ends)
 
     def misplaced(probe: Reals) -> Array:
         inside = (probe > low) & (probe < high)
-        return inside & ((outcome(probe) != below) != (found & (probe >= right)))
+        return inside & ((outcome(probe) != below) != (probe >= right))
 
     # Two probes, since rounding can misplace one that lies next to the root.
     nearby = line.sample + 2e-3 * line.law.spread(*line.parameters) + ulp(line.sample)
-    missing = misplaced(line.sample) & misplaced(nearby)
-    return Root(jnp.where(found, point, jnp.nan), margin), missing
+    return left, right, misplaced(line.sample) & misplaced(nearby)
 
 
 def _order(value: Reals) -> Int[Array, "..."]:

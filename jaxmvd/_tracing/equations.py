@@ -16,6 +16,7 @@ from .operations import (
     LINEAR,
     is_comparison,
     is_continuous_draw,
+    is_discrete_draw,
     sign_of,
 )
 
@@ -31,7 +32,10 @@ _ONE_ROOT = IDENTITIES | {
 
 @dataclasses.dataclass(frozen=True)
 class Comparison:
-    """The nodes that all flip where `gap` passes through 0, on the same side of it."""
+    """The nodes that all flip where `gap` passes through 0, on the same side of it.
+
+    As a wall of a cell, a count or a category is its own `gap` and only member.
+    """
 
     gap: Node
     members: tuple[Node, ...]
@@ -112,13 +116,19 @@ def plan_pivot(graph: Graph, comparison: Comparison, draw: Node) -> Pivot | Node
     pinned = tuple(node for node in nodes if node.jump and node is not draw)
     edges = [n for n in pinned if moved.intersection(n.args) and n.op != RECALL]
     for node in edges:
-        coin = node.op == DRAW and isinstance(node.params["law"], BernoulliLaw)
-        if not coin and not is_comparison(node):
+        if not is_discrete_draw(node) and not is_comparison(node):
             return node
-    walls = group_comparisons(graph, edges)
+    counts = [n for n in edges if n.op == DRAW and not _is_coin(n)]
+    walls = group_comparisons(graph, (node for node in edges if node not in counts))
     moved |= {wall.gap for wall in walls}
+    walls += [Comparison(node, (node,)) for node in counts]
+    walls.sort(key=lambda wall: wall.members[0])
     equation, *others = (_equation(graph, c, draw, moved) for c in (comparison, *walls))
     return Pivot(draw, equation, frozenset(moved), pinned, tuple(others))
+
+
+def _is_coin(draw: Node) -> bool:
+    return isinstance(draw.params["law"], BernoulliLaw)
 
 
 def _moved(nodes: list[Node], draw: Node) -> set[Node]:

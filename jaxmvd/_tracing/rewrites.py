@@ -13,6 +13,7 @@ from .equations import RECALL, Comparison
 from .flatten import Builder, Scope
 from .graph import Node
 from .model import Model, Stage
+from .motion import Motion
 from .operations import is_discrete_draw
 
 # The most values whose order is spelt out as a comparison for each pair.
@@ -20,17 +21,20 @@ LARGEST_SORT = 32
 _LARGEST_PAIRED_ARGMAX = 6
 
 
-def spell_out(model: Model, moving: frozenset[Node]) -> Model:
+def spell_out(model: Model, motion: Motion) -> Model:
     """Write `sign`, `argmin`, `argmax` and `argsort` of moving values as comparisons."""
     builder = Builder(model.graph)
 
     def rule(old: Node, new: Node) -> Node:
         call = functools.partial(builder.call, scope=Scope(old.source))
         group = old.args[0] if old.op == "get" else old
-        if not (old.jump and old.varies and group.args and group.args[0] in moving):
+        if not (old.jump and old.varies):
             return new
-        if old.op == "sign":
+        # A sign of noise alone can still bound the cell of a comparison.
+        if old.op == "sign" and old.args[0] in motion.moving | motion.noisy:
             return call(lambda x: (x > 0).astype(x.dtype) - (x < 0), *new.args)
+        if group.args[0] not in motion.moving:
+            return new
         if old.op in ("argmin", "argmax"):
             (axis,), sign = old.params["axes"], 1 if old.op == "argmax" else -1
             best = lambda x: _argmax(jnp.moveaxis(sign * x, axis, -1))  # noqa: E731

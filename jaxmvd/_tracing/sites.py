@@ -97,7 +97,7 @@ class Sites:
 
 def find_sites(model: Model, differentiated: Sequence[Node]) -> Sites:
     """Raises `BiasError` for a jump that the inputs move and no site accounts for."""
-    model = rewrites.spell_out(model, find_motion(model, differentiated).moving)
+    model = rewrites.spell_out(model, find_motion(model, differentiated))
     motion = find_motion(model, differentiated)
     for stage in (model.start, model.transition):
         _refuse_hidden_jumps(model, stage, motion)

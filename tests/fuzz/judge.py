@@ -1,0 +1,58 @@
+"""Judge random programs: `python -m tests.fuzz.judge FIRST LAST` prints a tally."""
+
+import collections
+import sys
+
+import jax
+import numpy as np
+
+import jaxmvd as mvd
+
+from ..measure import STANDARD_ERRORS, repeat
+from .backends import brute_force, jaxmvd_loss
+from .programs import generate
+
+POINT, STEP, BRUTE_PATHS = 0.3, 0.04, 400_000
+
+
+def judge(seed, paths=2048, **options):
+    """One of "right", "refused", "wrong" and "too noisy", and the evidence."""
+    program = generate(seed)
+    loss = jaxmvd_loss(program, paths, **options)
+    try:
+        ours = repeat(lambda key: jax.grad(loss)(POINT, key))[:, 0]
+    except (mvd.BiasError, RuntimeError) as error:
+        if not isinstance(error, mvd.BiasError) and "BiasError" not in str(error):
+            raise
+        return "refused", str(error).rpartition("BiasError")[2][:300]
+
+    points = [POINT + multiple * STEP for multiple in (1, -1, 2, -2)]
+    totals = brute_force(program, points, BRUTE_PATHS, seed)
+    near, far = (
+        (totals[0] - totals[1]) / (2 * STEP),
+        (totals[2] - totals[3]) / (4 * STEP),
+    )
+    error = np.sqrt(ours.var(ddof=1) / len(ours) + near.var() / BRUTE_PATHS)
+    # Central differences are off by a third of the change from doubling their step.
+    allowed = STANDARD_ERRORS * error + abs(near.mean() - far.mean()) / 3 + 1e-4
+    evidence = (
+        f"ours {ours.mean():.4f}, differences {near.mean():.4f}, error {error:.4f}"
+    )
+    if abs(ours.mean() - near.mean()) > allowed:
+        return "wrong", evidence
+    return "right" if error < 0.03 * max(abs(near.mean()), 1) else "too noisy", evidence
+
+
+def main(first, last):
+    tally = collections.Counter()
+    for seed in range(first, last):
+        verdict, evidence = judge(seed)
+        tally[verdict] += 1
+        print(seed, verdict, " ".join(evidence.split()), flush=True)
+        jax.clear_caches()
+    print(dict(tally))
+    return tally["wrong"] > 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))
