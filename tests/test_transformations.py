@@ -11,7 +11,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 import jaxmvd as mvd
-from jaxmvd._engine import chunks, paths
+from jaxmvd._engine import chunks, loop, rule
 
 from . import models
 from .measure import assert_gradient, assert_mean, repeat
@@ -101,25 +101,19 @@ def _weighted(weights, key, horizon):
 def test_the_tape_and_the_forward_jacobian_agree(horizon, monkeypatch):
     if horizon == "checkpointed":
         horizon = 13
-        monkeypatch.setattr(paths, "_LONGEST_TAPE", 0)
+        monkeypatch.setattr(loop, "_LONGEST_TAPE", 0)
     weights = jnp.linspace(-0.02, 0.03, 20)
     taped = jax.grad(_weighted)(weights, KEY, horizon)
-    monkeypatch.setattr(paths.Job, "reverse", False)
-    monkeypatch.setattr("jaxmvd._engine.rule._program", _uncached())
+    monkeypatch.setattr(loop.Job, "reverse", False)
+    monkeypatch.setattr(rule, "_program", rule._program.__wrapped__)
     close(jax.grad(_weighted)(weights, KEY, horizon), taped, atol=1e-3)
-
-
-def _uncached():
-    from jaxmvd._engine import rule
-
-    return rule._program.__wrapped__
 
 
 def test_chunks_do_not_change_the_paths(monkeypatch):
     loss = functools.partial(models.ruin, paths=333)
     whole = jax.value_and_grad(loss)(0.1, KEY)
     monkeypatch.setattr(chunks, "lanes", lambda job, paths: 50)
-    monkeypatch.setattr("jaxmvd._engine.rule._program", _uncached())
+    monkeypatch.setattr(rule, "_program", rule._program.__wrapped__)
     close(jax.value_and_grad(loss)(0.1, KEY), whole)
 
 

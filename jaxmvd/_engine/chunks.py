@@ -11,7 +11,8 @@ from jaxtyping import Array
 
 from .._errors import Kind, Problem
 from .._faults import CLEAR, Code, Faults, Verdict, least
-from .paths import Job, run_chunk
+from .jacobians import run_chunk
+from .loop import Job
 from .sums import Sum
 
 # How many numbers a chunk should work on at a time. On CPU they fit the L2 cache.

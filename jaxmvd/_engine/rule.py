@@ -18,7 +18,7 @@ from .._estimators.base import Estimator, Method
 from .._markers import unary
 from .._tracing.model import Model
 from . import chunks
-from .paths import Job
+from .loop import Job
 
 
 class Task:

@@ -21,9 +21,9 @@ from .._tracing.chains import trace_chain
 from .._tracing.sites import find_sites
 from .._tracing.sources import quote
 from .expect import as_process
-from .paths import final_fault
+from .loop import finish
 from .rule import Task, nonzero
-from .stepper import Carry, Stepper, prelude, prelude_fault
+from .stepper import Carry, Stepper, prelude
 
 
 class Trajectories(eqx.Module):
@@ -78,7 +78,6 @@ def _program(task: Task) -> Callable[..., Any]:
 
     def jaxmvd_simulate(consts: Sequence[Any], key: Array) -> Any:
         faults, shared = Faults(), prelude(estimator, consts, key)
-        code = prelude_fault(estimator, shared, faults)
         paths = jnp.arange(task.paths, dtype=jnp.uint32)
         stepper = Stepper(estimator, shared, paths, faults)
 
@@ -101,7 +100,7 @@ def _program(task: Task) -> Callable[..., Any]:
         states = [jnp.concatenate([one[None], rest]) for one, rest in pairs]
         results = states, costs, length, carry.totals.values
         results = jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), results)
-        return results, faults.verdict(final_fault(estimator, carry, faults, code))
+        return results, faults.verdict(finish(estimator, carry, faults)[1])
 
     return jax.jit(jaxmvd_simulate)
 

@@ -1,5 +1,6 @@
 """One stage of a chunk of paths, which lie along the last axis of every array."""
 
+import copy
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -55,17 +56,6 @@ def prelude(estimator: Estimator, consts: Sequence[Any], key: Array) -> Values:
     return {**inputs, **evaluate(nodes, inputs)}
 
 
-def prelude_fault(estimator: Estimator, values: Values, faults: Faults) -> Code:
-    checks = estimator.model.start.checks + estimator.model.transition.checks
-    return least(
-        [
-            faults.flag(c.problem, values[c.bad].any())
-            for c in checks
-            if not c.bad.varies
-        ]
-    )
-
-
 class Stepper:
     def __init__(
         self,
@@ -80,14 +70,33 @@ class Stepper:
         self._ahead = _noise_nodes(estimator)
         self._seeds = Uniforms.seed(shared[self._model.key], paths)
 
+    def using(self, values: Values) -> "Stepper":
+        """The same stepper, with derivatives on some of the shared values."""
+        other = copy.copy(self)
+        other._shared = self._shared | values
+        return other
+
+    def differentiable(self, carry: Carry) -> Carry:
+        """A prefix of `carry` that is true where it has derivatives."""
+        state = tuple(leaf in self._estimator.moving for leaf in self._model.state)
+        carried = self._estimator.differentiable(carry.carried)
+        return Carry(False, state, False, True, False, False, carried)  # pyright: ignore
+
     def start(self) -> tuple[Carry, Outcome]:
         stage, step = self._model.start, jnp.asarray(START)
         outcome, costs, fault, memory, carried = self._take(stage, step, (), None)
+        checks = stage.checks + self._model.transition.checks
+        codes = [
+            self._faults.flag(check.problem, self._fixed[check.bad].any())
+            for check in checks
+            if not check.bad.varies
+        ]
+        fault = least([fault, *codes])
         stops = self._model.transition.done is not None
         carry = Carry(
             step + 1,
             outcome.state,
-            jnp.ones(self._paths.shape, bool) if stops else None,
+            fault == CLEAR if stops else None,
             Sum.of(costs, terms=self._model.limit),
             fault,
             memory,

@@ -138,6 +138,10 @@ class Estimator:
         """Terms to add to the costs, what to carry on (None at first), and faults."""
         return None, None, least([])
 
+    def differentiable(self, carried: PyTree) -> PyTree:
+        """A prefix of `carried` that is true where it has derivatives."""
+        return False
+
     def finish(self, carried: PyTree) -> tuple[Sequence[Array] | None, Code]:
         """Terms to add to the totals after the last step, and a fault."""
         return None, least([])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from .._errors import whole_number
 from .._faults import CLEAR, Code, least
@@ -111,6 +111,9 @@ class _Phantoms(Estimator):
             if carried is not None and number < len(report.lasting):
                 carried = slots.admit(carried, birth, report.uniforms[number])
         return terms, carried, least(codes)
+
+    def differentiable(self, carried: slots.Slots | None) -> PyTree:
+        return carried is not None and slots.DIFFERENTIABLE
 
     def finish(self, carried: slots.Slots | None) -> tuple[list[Array] | None, Code]:
         if carried is None:

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._distributions.laws import Flags
+from .._errors import Kind
 from .._tracing.equations import RECALL
 from .._tracing.evaluate import Values, evaluate
 from .._tracing.graph import Graph, Node, mask
 from .._tracing.model import Stage
+from .._tracing.operations import PARTIAL
 from .._tracing.sites import Threshold
 from .base import Lane, Outcome, read_outcome
 from .crossings import Crossing, take
@@ -61,6 +63,8 @@ def replay(
         and node not in pivots
         and node.op != RECALL
     ]
+    partial = _is_partial(graph, stage, mask(pivots))
+    reach = WIDE if partial else 1
     after = evaluate(jumps, lane.fixed, edits=moved(WIDE))
 
     def side(plus: bool) -> list[Outcome]:
@@ -71,11 +75,11 @@ def replay(
         outcomes = {node: values[node] for node in jumps}
         return [
             read(evaluate(stage.targets, lane.fixed, outcomes, moved(margins)))
-            for margins in (-1, 1)
+            for margins in (-reach, reach)
         ]
 
     (minus, minus_above), (plus_below, plus) = side(False), side(True)
-    if len(jumps) > 1 or any(node.size > 1 for node in jumps):
+    if partial:
         minus, plus = _defined(minus, minus_above), _defined(plus, plus_below)
     values = minus, minus_above, plus_below, plus
     state = tuple(map(_unless_continuous, *(outcome.state for outcome in values)))
@@ -83,8 +87,16 @@ def replay(
     return plus._replace(state=state, costs=costs), minus
 
 
+def _is_partial(graph: Graph, stage: Stage, pivots: int) -> bool:
+    """Whether moving the pivots could take some formula out of its domain."""
+    nodes = graph.ancestry(stage.results)
+    checks = [check.bad for check in stage.checks if check.problem.kind is Kind.DRAW]
+    risky = [node for node in nodes if node.op in PARTIAL or node.dtype is None]
+    return any(node.lineage & pivots for node in risky + checks)
+
+
 def _defined(own: Outcome, across: Outcome) -> Outcome:
-    """While twins take turns, a formula may be defined only across the root."""
+    """While comparisons take turns, a formula may be defined only across the root."""
 
     def choose(value: Array, other: Array) -> Array:
         real = jnp.issubdtype(value.dtype, jnp.floating)

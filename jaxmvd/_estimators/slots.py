@@ -4,7 +4,6 @@ Arrays are laid out [slots, ..., lanes].
 """
 
 import functools
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -34,6 +33,9 @@ class Slots(NamedTuple):
     direction: Float[Array, "slots lanes"]
     terms: list[Array]
     fault: Code
+
+
+DIFFERENTIABLE = Slots(*(name in ("direction", "terms") for name in Slots._fields))  # pyright: ignore
 
 
 def empty(start: Outcome, slots: int, sides: int, stops: bool) -> Slots:

@@ -17,10 +17,11 @@ STEPPED = frozenset("floor ceil round sign rem atan2".split())
 
 IDENTITIES = frozenset("convert_element_type copy stop_gradient".split())
 
+# Element-wise, and NaN for some finite operands.
+PARTIAL = frozenset("pow sqrt rsqrt log log1p asin acos acosh atanh erf_inv".split())
 # Element-wise, and able to make an infinite or NaN slope of finite operands.
-SINGULAR = frozenset(
-    """div pow integer_pow sqrt rsqrt cbrt log log1p exp exp2 expm1 sinh cosh tan asin
-    acos acosh atanh erf_inv lgamma digamma""".split()
+SINGULAR = PARTIAL | frozenset(
+    "div integer_pow cbrt exp exp2 expm1 sinh cosh tan lgamma digamma".split()
 )
 CURVED = SINGULAR | frozenset(
     "mul square abs logistic tanh erf erfc sin cos atan asinh".split()

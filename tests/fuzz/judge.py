@@ -16,14 +16,14 @@ POINT, STEP, BRUTE_PATHS = 0.3, 0.04, 400_000
 
 
 def judge(seed, paths=2048, **options):
-    """One of "right", "refused", "wrong" and "too noisy", and the evidence."""
+    """One of "right", "refused", "wrong", "failed" and "too noisy", and the evidence."""
     program = generate(seed)
     loss = jaxmvd_loss(program, paths, **options)
     try:
         ours = repeat(lambda key: jax.grad(loss)(POINT, key))[:, 0]
-    except (mvd.BiasError, RuntimeError) as error:
+    except (mvd.BiasError, RuntimeError, ValueError) as error:
         if not isinstance(error, mvd.BiasError) and "BiasError" not in str(error):
-            raise
+            return "failed", str(error)[-700:]
         return "refused", str(error).rpartition("BiasError")[2][:300]
 
     points = [POINT + multiple * STEP for multiple in (1, -1, 2, -2)]
@@ -49,9 +49,10 @@ def main(first, last):
         verdict, evidence = judge(seed)
         tally[verdict] += 1
         print(seed, verdict, " ".join(evidence.split()), flush=True)
-        jax.clear_caches()
+        if seed % 20 == 0:
+            jax.clear_caches()
     print(dict(tally))
-    return tally["wrong"] > 0
+    return tally["wrong"] + tally["failed"] > 0
 
 
 if __name__ == "__main__":

@@ -1,0 +1,114 @@
+"""The sum of the totals of a chunk of paths, and its Jacobian, in either mode."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, PyTree, UInt32
+
+from .._faults import Code, Faults
+from .._tracing.evaluate import Values
+from .loop import Job, finish, loop
+from .stepper import Carry, Stepper, prelude
+
+Sums = tuple[list[Array], list[list[Array]], Code]
+
+
+def run_chunk(
+    job: Job,
+    consts: Sequence[Any],
+    key: Array,
+    paths: UInt32[Array, " lanes"],
+    counted: Bool[Array, " lanes"],
+    faults: Faults,
+) -> Sums:
+    """The sum for each cost, its Jacobian in each differentiated constant, a fault."""
+
+    def shared(chosen: list[Array]) -> Values:
+        given = dict(zip(job.differentiated, chosen, strict=True))
+        values = [given.get(i, const) for i, const in enumerate(consts)]
+        return prelude(job.estimator, values, key)
+
+    def sums(carry: Carry) -> tuple[list[Array], Code]:
+        totals, code = finish(job.estimator, carry, faults)
+        return [jnp.where(counted, total, 0).sum(-1) for total in totals], code
+
+    def plain(chosen: list[Array]) -> tuple[list[Array], tuple[list[Array], Code]]:
+        stepper = Stepper(job.estimator, shared(chosen), paths, faults)
+        values, code = sums(
+            loop(job, lambda c: stepper.advance(c)[0], stepper.start()[0])
+        )
+        return values, (values, code)
+
+    chosen = [jnp.asarray(consts[i]) for i in job.differentiated]
+    if job.reverse:
+        jacobian, (values, code) = jax.jacrev(plain, has_aux=True)(chosen)
+        return values, jacobian, code
+    if job.tangents == 0:
+        values, code = plain(chosen)[1]
+        empty = [[jnp.zeros(x.shape + y.shape) for y in chosen] for x in values]
+        return values, empty, code
+    stepper = functools.partial(Stepper, job.estimator, paths=paths, faults=faults)
+    return _forward(job, chosen, shared, stepper, sums)
+
+
+def _forward(
+    job: Job,
+    chosen: list[Array],
+    shared: Callable[[list[Array]], Values],
+    make_stepper: Callable[[Values], Stepper],
+    sums: Callable[[Carry], tuple[list[Array], Code]],
+) -> Sums:
+    """Carry the tangents through the loop, so that there is no tape.
+
+    Only the body is differentiated. `jacfwd` of the loop would trace it many times.
+    """
+    moving = job.estimator.moving
+    ends = np.cumsum([0] + [value.size for value in chosen])
+    basis = [
+        jnp.eye(job.tangents, value.size, -start, value.dtype).reshape(-1, *value.shape)
+        for value, start in zip(chosen, ends, strict=False)
+    ]
+
+    def prepare(chosen: list[Array]) -> tuple[Values, Values]:
+        values = shared(chosen)
+        return {n: x for n, x in values.items() if n in moving and n.dtype}, values
+
+    values, changes, everything = _push(prepare, [chosen], [basis])
+    stepper = make_stepper(everything)
+
+    def split(carry: Carry) -> tuple[PyTree, PyTree]:
+        return eqx.partition(carry, stepper.differentiable(carry))
+
+    def advance(both: tuple[Carry, PyTree]) -> tuple[Carry, PyTree]:
+        part, rest = split(both[0])
+
+        def step(values: Values, part: PyTree) -> tuple[PyTree, PyTree]:
+            return split(stepper.using(values).advance(eqx.combine(part, rest))[0])
+
+        part, tangents, rest = _push(step, [values, part], [changes, both[1]])
+        return eqx.combine(part, rest), tangents
+
+    start = lambda values: split(stepper.using(values).start()[0])  # noqa: E731
+    part, tangents, rest = _push(start, [values], [changes])
+    carry, tangents = loop(job, advance, (eqx.combine(part, rest), tangents))
+    part, rest = split(carry)
+    totals, rows, code = _push(lambda x: sums(eqx.combine(x, rest)), [part], [tangents])
+    jacobian = [
+        [
+            jnp.moveaxis(row[start:end], 0, -1).reshape(row.shape[1:] + value.shape)
+            for value, start, end in zip(chosen, ends, ends[1:], strict=False)
+        ]
+        for row in rows
+    ]
+    return totals, jacobian, code
+
+
+def _push(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, ...]:
+    """`jax.jvp` with an auxiliary result, for tangents stacked on a first axis."""
+    jvp = functools.partial(jax.jvp, function, primals, has_aux=True)
+    return jax.vmap(jvp, out_axes=(None, 0, None))(tangents)

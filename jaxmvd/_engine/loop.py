@@ -1,0 +1,104 @@
+"""The loop over the steps of a chunk of paths."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox.internal as eqxi
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._errors import Kind, Problem
+from .._estimators.base import Estimator
+from .._faults import Code, Faults, least
+from .stepper import Carry
+
+_Looped = TypeVar("_Looped")
+
+# Reverse mode costs about as much as carrying this many tangents forward.
+_TANGENTS_A_COTANGENT = 12
+# The most numbers on a tape. A longer run is checkpointed instead.
+_LONGEST_TAPE = 2**26
+
+_NAN_COST = Problem(
+    Kind.COST, "The cost that `step` or `terminal` returns is NaN on some path."
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """`differentiated` holds the positions of some of the model's constants."""
+
+    estimator: Estimator
+    differentiated: tuple[int, ...] = ()
+
+    @functools.cached_property
+    def tangents(self) -> int:
+        return sum(self.estimator.model.consts[i].size for i in self.differentiated)
+
+    @functools.cached_property
+    def reverse(self) -> bool:
+        model = self.estimator.model
+        cotangents = sum(cost.size for cost in model.transition.costs)
+        # JAX cannot reverse a `while_loop` of the user's.
+        loops = any(node.op == "while" for node in self.estimator.moving)
+        return self.tangents > _TANGENTS_A_COTANGENT * cotangents and not loops
+
+    @functools.cached_property
+    def step_size(self) -> int:
+        """How many numbers one step of one path computes."""
+        model = self.estimator.model
+        nodes = model.graph.ancestry(model.transition.targets)
+        return sum(node.size for node in nodes if node.varies)
+
+
+def finish(
+    estimator: Estimator, carry: Carry, faults: Faults
+) -> tuple[list[Array], Code]:
+    """The total of each path, and the worst fault of any."""
+    terms, code = estimator.finish(carry.carried)
+    codes = [code, carry.fault.min()]
+    if carry.alive is not None:
+        for who, left in (
+            ("A path", carry.alive),
+            ("A phantom", estimator.unfinished(carry.carried)),
+        ):
+            message = (
+                f"{who} took `max_steps` = {estimator.model.limit} steps without "
+                "stopping. Raise `max_steps` of `Until`, or pass `truncate=True` to end "
+                "paths there."
+            )
+            codes.append(faults.flag(Problem(Kind.UNFINISHED, message), jnp.any(left)))
+    codes += [faults.flag(_NAN_COST, jnp.isnan(x).any()) for x in carry.totals.values]
+    totals = carry.totals if terms is None else carry.totals.add(terms)
+    return totals.values, least(codes)
+
+
+def loop(job: Job, advance: Callable[[_Looped], _Looped], start: _Looped) -> _Looped:
+    """Advance a `Carry`, or a pair that begins with one, until all is finished."""
+    limit = job.estimator.model.limit
+
+    def carry_of(looped: Any) -> Carry:
+        return looped if isinstance(looped, Carry) else looped[0]
+
+    def unfinished(looped: _Looped) -> Array:
+        carry = carry_of(looped)
+        more = carry.step < np.uint32(limit)
+        if carry.alive is None:
+            return more
+        return more & jnp.any(carry.alive | job.estimator.unfinished(carry.carried))
+
+    first = carry_of(start)
+    tape = limit * first.fault.size * (job.step_size + 4 * job.estimator.copies)
+    if limit == 0:
+        return start
+    if first.alive is None and not (job.reverse and tape > _LONGEST_TAPE):
+        return lax.scan(lambda x, _: (advance(x), None), start, length=limit)[0]
+    if not job.reverse:
+        return lax.while_loop(unfinished, advance, start)
+    return eqxi.while_loop(
+        unfinished, advance, start, max_steps=limit, kind="checkpointed"
+    )
