@@ -26,3 +26,5 @@ from ._processes.chain import Chain as Chain
 from ._processes.horizons import Steps as Steps
 from ._processes.horizons import Until as Until
 from ._tracing.sources import continuous as continuous
+from ._workflow.check import check as check
+from ._workflow.explain import explain as explain

@@ -11,11 +11,11 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 
-def unary(name: str, function: Callable[[Array], Array]) -> Primitive:
+def unary(name: str, function: Callable[..., Array]) -> Primitive:
     """An element-wise primitive that keeps its operand's type."""
     primitive = Primitive(name)
     primitive.def_impl(function)
-    primitive.def_abstract_eval(lambda value: value)
+    primitive.def_abstract_eval(lambda value, **_: value)
     mlir.register_lowering(primitive, mlir.lower_fun(function, False))
     batching.defvectorized(primitive)
     return primitive

@@ -8,6 +8,7 @@ from jax import lax
 from scipy import stats
 
 import jaxmvd as mvd
+from examples import integer_policy
 
 from .measure import assert_matches
 from .models import once
@@ -148,3 +149,8 @@ def test_two_draws_that_share_a_key(cost):
 
 def test_a_threshold_on_an_integer():
     refused(once(lambda t, key: mvd.Poisson(2.0).sample(key) < t), "staircase")
+
+
+def test_the_remedy_of_a_randomised_threshold_finds_the_best_integer_policy():
+    found, best = integer_policy.main()
+    assert found == best

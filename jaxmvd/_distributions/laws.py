@@ -24,6 +24,11 @@ Flags = Bool[Array, "..."]
 class Law(abc.ABC):
     noise_operands: ClassVar[int] = 1
 
+    @property
+    def name(self) -> str:
+        name = type(self).__name__
+        return name.removeprefix("Standard").removeprefix("Log").removesuffix("Law")
+
     def noise(self, words: bits.Words, dtype: Any) -> tuple[Array, ...]:
         return (bits.uniform(words, dtype),)
 

@@ -29,6 +29,16 @@ class Task:
         self._name: Hashable = model.signature(), method, paths
         self._hash = hash(self._name)
 
+    def estimator(self, differentiated: tuple[int, ...]) -> Estimator:
+        """For the gradient in the constants at these positions."""
+        if not differentiated:
+            return Estimator(self.model)
+        nodes = [self.model.consts[i] for i in differentiated]
+        return self.method._prepare(self.model, nodes)
+
+    def __repr__(self) -> str:
+        return f"{self.paths} paths"
+
     def __hash__(self) -> int:
         return self._hash
 
@@ -39,11 +49,7 @@ class Task:
 @functools.lru_cache(maxsize=64)
 def _program(task: Task, differentiated: tuple[int, ...]) -> Callable[..., Any]:
     """Cached, so that calls outside `jax.jit` compile once too."""
-    estimator = Estimator(task.model)
-    if differentiated:
-        nodes = [task.model.consts[i] for i in differentiated]
-        estimator = task.method._prepare(task.model, nodes)
-    job = Job(estimator, differentiated)
+    job = Job(task.estimator(differentiated), differentiated)
 
     def jaxmvd_expect(consts: Sequence[Any], key: Array) -> Any:
         return chunks.mean(job, task.paths, consts, key)
@@ -62,7 +68,7 @@ def _mean_total_jvp(task: Task, primals: Any, tangents: Any) -> tuple[Any, Any]:
     (consts, key), tangents = primals, tangents[0]
     differentiated = nonzero(task.model, tangents)
     consts = [
-        _once_p.bind(const)
+        once_p.bind(const, task=task, differentiated=differentiated)
         if node.real and isinstance(const, jax.core.Tracer)
         else const
         for node, const in zip(task.model.consts, consts, strict=True)
@@ -87,7 +93,7 @@ def nonzero(model: Model, tangents: Sequence[Any]) -> tuple[int, ...]:
     )
 
 
-def _refuse_second_derivative(*_: Any) -> Any:
+def _refuse_second_derivative(*_: Any, **__: Any) -> Any:
     raise BiasError(
         "`expect` has no second derivative: differentiating its gradient again would "
         "miss the same terms that plain autodiff misses in the first. Take finite "
@@ -96,6 +102,6 @@ def _refuse_second_derivative(*_: Any) -> Any:
     )
 
 
-# The identity, which marks the inputs of a gradient.
-_once_p = unary("jaxmvd_once", lambda value: value)
-ad.primitive_jvps[_once_p] = _refuse_second_derivative
+# The identity, which marks the inputs of a gradient and says what it is of.
+once_p = unary("jaxmvd_once", lambda value, **_: value)
+ad.primitive_jvps[once_p] = _refuse_second_derivative

@@ -138,6 +138,10 @@ class Estimator:
         """Terms to add to the costs, what to carry on (None at first), and faults."""
         return None, None, least([])
 
+    def treatments(self) -> dict[Node, str]:
+        """For `explain`: how each draw and comparison that is a site is treated."""
+        return {}
+
     def differentiable(self, carried: PyTree) -> PyTree:
         """A prefix of `carried` that is true where it has derivatives."""
         return False

@@ -11,7 +11,7 @@ from .._errors import whole_number
 from .._faults import CLEAR, Code, least
 from .._tracing.graph import Node
 from .._tracing.model import Model
-from .._tracing.sites import Sites, find_sites
+from .._tracing.sites import Sites, Threshold, find_sites
 from . import slots
 from .base import Batch, Estimator, Lane, Method
 from .births import Birth, give_births
@@ -111,6 +111,16 @@ class _Phantoms(Estimator):
             if carried is not None and number < len(report.lasting):
                 carried = slots.admit(carried, birth, report.uniforms[number])
         return terms, carried, least(codes)
+
+    def treatments(self) -> dict[Node, str]:
+        found = {}
+        for site in self._sites.all:
+            text = "phantoms" if site.lasting else "phantoms for this step's cost"
+            if isinstance(site, Threshold):
+                text += f", {site.summary()}"
+                found |= dict.fromkeys(site.comparison.members, text)
+            found[site.node] = text
+        return found
 
     def differentiable(self, carried: slots.Slots | None) -> PyTree:
         return carried is not None and slots.DIFFERENTIABLE

@@ -27,6 +27,14 @@ def walk(equation: Any) -> Iterator[Any]:
             yield from walk(nested)
 
 
+def find(closed: Any, primitive: Any) -> Iterator[Any]:
+    """The parameters of each use of `primitive`, at any depth."""
+    for equation in closed.jaxpr.eqns:
+        for nested in (equation, *walk(equation)):
+            if nested.primitive is primitive:
+                yield nested.params
+
+
 def draws_or_checks(equation: Any) -> bool:
     ours = words_p, require_p
     return any(

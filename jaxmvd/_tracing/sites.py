@@ -21,6 +21,7 @@ from .keys import refuse_shared_keys
 from .model import Model, Stage
 from .motion import Condition, Motion, find_conditions, find_motion
 from .operations import DRAW, is_comparison, is_continuous_draw, is_discrete_draw
+from .sources import short
 
 # The most steps by which a comparison may come after its noise.
 LONGEST_DELAY = 8
@@ -68,6 +69,12 @@ class Threshold:
     @property
     def node(self) -> Node:
         return self.comparison.members[0]
+
+    def summary(self) -> str:
+        lines = dict.fromkeys(short(pivot.draw.source) for pivot in self.pivots)
+        searched = any(pivot.equation.core is None for pivot in self.pivots)
+        how = "by search" if searched else "in closed form"
+        return f"root {how} on the draw at {' and '.join(lines)}"
 
 
 @dataclasses.dataclass(frozen=True)

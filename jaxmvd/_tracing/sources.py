@@ -91,6 +91,10 @@ def _is_continuous(file: str, function: str) -> bool:
     return file.startswith(_JAX) and _CONTINUOUS.fullmatch(text) is not None
 
 
+def short(source: str) -> str:
+    return os.path.basename(source)
+
+
 def source_text(source: str) -> str:
     file, _, line = source.rpartition(":")
     return linecache.getline(file, int(line)).strip() if line.isdigit() else ""

@@ -26,21 +26,31 @@ def judge(seed, paths=2048, **options):
             return "failed", str(error)[-700:]
         return "refused", str(error).rpartition("BiasError")[2][:300]
 
-    points = [POINT + multiple * STEP for multiple in (1, -1, 2, -2)]
-    totals = brute_force(program, points, BRUTE_PATHS, seed)
-    near, far = (
-        (totals[0] - totals[1]) / (2 * STEP),
-        (totals[2] - totals[3]) / (4 * STEP),
-    )
-    error = np.sqrt(ours.var(ddof=1) / len(ours) + near.var() / BRUTE_PATHS)
-    # Central differences are off by a third of the change from doubling their step.
-    allowed = STANDARD_ERRORS * error + abs(near.mean() - far.mean()) / 3 + 1e-4
-    evidence = (
-        f"ours {ours.mean():.4f}, differences {near.mean():.4f}, error {error:.4f}"
-    )
-    if abs(ours.mean() - near.mean()) > allowed:
-        return "wrong", evidence
-    return "right" if error < 0.03 * max(abs(near.mean()), 1) else "too noisy", evidence
+    # A kink within the step biases the differences, so a disagreement is put to finer
+    # ones. jaxmvd's estimate is never drawn again.
+    for step, batches in (STEP, 1), (STEP / 10, 20):
+        slope, variance, bias = differences(program, step, batches, seed)
+        error = np.sqrt(ours.var(ddof=1) / len(ours) + variance)
+        evidence = f"ours {ours.mean():.4f}, differences {slope:.4f}, error {error:.4f}"
+        if abs(ours.mean() - slope) <= STANDARD_ERRORS * error + bias + 1e-4:
+            return "right" if error < 0.03 * max(
+                abs(slope), 1
+            ) else "too noisy", evidence
+    return "wrong", evidence
+
+
+def differences(program, step, batches, seed):
+    """Central differences, their variance and their likely bias."""
+    points = [POINT + multiple * step for multiple in (1, -1, 2, -2)]
+    rows = []
+    for batch in range(batches):
+        totals = brute_force(program, points, BRUTE_PATHS, seed + 10**6 * batch)
+        near = (totals[0] - totals[1]) / (2 * step)
+        rows.append(
+            (near.mean(), near.var(), (totals[2] - totals[3]).mean() / (4 * step))
+        )
+    near, variance, far = np.mean(rows, 0)
+    return near, variance / (batches * BRUTE_PATHS), abs(near - far) / 3
 
 
 def main(first, last):

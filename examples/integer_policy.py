@@ -1,0 +1,73 @@
+"""Find the best whole-number (s, S) policy under Poisson demand.
+
+With an integer stock the cost is a staircase in s, whose slope is 0 or undefined.
+Randomising each level between its two neighbours joins the stairs by ramps. The ramps
+have slopes, and at whole numbers the policy is the plain one again.
+"""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from scipy import stats
+
+import jaxmvd as mvd
+
+DEMAND, PERIODS, UPDATES = 6.0, 50, 400
+
+
+def loss(policy: jax.Array, key: jax.Array) -> jax.Array:
+    def step(stock: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        demand, low, high = jax.random.split(key, 3)
+        left = stock - mvd.Poisson(DEMAND).sample(demand)
+        # At s = 3.25 this orders below 3 or below 4, with chances 3/4 and 1/4.
+        order = left < policy[0] - mvd.Uniform().sample(low)
+        whole = jnp.floor(policy[1])
+        top = whole + mvd.Bernoulli(policy[1] - whole).sample(high)
+        cost = jnp.maximum(left, 0) + 5 * jnp.maximum(-left, 0) + 30 * order
+        return jnp.where(order, top, left), cost
+
+    return mvd.expect(mvd.Chain(step, 20), PERIODS, key)
+
+
+def exact_cost(s: int, top: int) -> float:
+    """Of ordering up to `top` when fewer than `s` are left, by a matrix recursion."""
+    levels = np.arange(-40, 61)
+    demand = stats.poisson.pmf(levels[:, None] - levels, DEMAND)
+    costs = np.maximum(levels, 0) + 5 * np.maximum(-levels, 0) + 30 * (levels < s)
+    law, total = (levels == 20).astype(float), 0.0
+    for _ in range(PERIODS):
+        left = law @ demand
+        total += left @ costs
+        law = left * (levels >= s) + (levels == top) * left[levels < s].sum()
+    return total
+
+
+def tune(key: jax.Array) -> np.ndarray:
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.5, UPDATES))
+
+    def update(carry: tuple, key: jax.Array) -> tuple[tuple, None]:
+        policy, state = carry
+        change, state = optimizer.update(jax.grad(loss)(policy, key), state)
+        return (optax.apply_updates(policy, change), state), None
+
+    start = jnp.array([8.5, 35.5])
+    keys = jax.random.split(key, UPDATES)
+    return np.asarray(jax.lax.scan(update, (start, optimizer.init(start)), keys)[0][0])
+
+
+def main() -> tuple[tuple[int, ...], tuple[int, ...]]:
+    tuned = tune(jax.random.key(0))
+    found = tuple(round(level) for level in tuned.tolist())
+    grid = itertools.product(range(-2, 9), range(12, 32))
+    best = min(grid, key=lambda policy: exact_cost(*policy))
+    print(f"Adam ends at (s, S) = ({tuned[0]:.2f}, {tuned[1]:.2f}).")
+    print(f"Rounded: {found}, at an exact cost of {exact_cost(*found):.2f}.")
+    print(f"The best of a full search: {best}, at {exact_cost(*best):.2f}.")
+    return found, best
+
+
+if __name__ == "__main__":
+    main()

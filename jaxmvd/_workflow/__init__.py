@@ -1,0 +1,1 @@
+"""Tools around a whole `loss(params, key)`."""

@@ -1,0 +1,98 @@
+"""How each draw and comparison of a loss is differentiated."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+from jaxtyping import PRNGKeyArray, PyTree
+
+from .._engine.rule import once_p
+from .._estimators.base import Estimator
+from .._tracing import jaxprs
+from .._tracing.operations import COMPARISONS, DRAW, is_continuous_draw
+from .._tracing.sources import short, source_text
+from .flat import FlatLoss, Loss
+from .tables import table
+
+_WIDEST_CODE = 44
+
+
+class Row(NamedTuple):
+    """A draw or a comparison. `source` is its "file:line"."""
+
+    source: str
+    kind: str
+    treatment: str
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Explanation:
+    """The result of `explain`. It prints as a table."""
+
+    rows: tuple[Row, ...]
+
+    def __repr__(self) -> str:
+        if not self.rows:
+            return "The parameters reach no draw and no comparison inside `expect`."
+
+        def cells(row: Row) -> list[str]:
+            code = source_text(row.source)
+            code = (
+                code if len(code) <= _WIDEST_CODE else code[: _WIDEST_CODE - 3] + "..."
+            )
+            return [short(row.source), code, row.kind, row.treatment]
+
+        header = "line", "code", "what", "how it is differentiated"
+        return table(header, list(map(cells, self.rows)))
+
+
+def explain(loss: Loss, params: PyTree, key: PRNGKeyArray) -> Explanation:
+    """Each draw and comparison in `loss(params, key)`, and how it is differentiated.
+
+    It only traces `loss`, and simulates nothing.
+
+    Raises:
+        BiasError: If `jax.grad` would, while it traces.
+    """
+    flat = FlatLoss(loss, params)
+    closed = jax.make_jaxpr(lambda x: jax.jvp(lambda x: flat(x, key), (x,), (x,)))(
+        flat.point
+    )
+    gradients = dict.fromkeys(
+        (found["task"], found["differentiated"])
+        for found in jaxprs.find(closed, once_p)
+    )
+    rows = {
+        row for task, positions in gradients for row in _rows(task.estimator(positions))
+    }
+
+    def place(row: Row) -> tuple[str, int, Row]:
+        file, _, line = row.source.rpartition(":")
+        return file, int(line or 0), row
+
+    return Explanation(tuple(sorted(rows, key=place)))
+
+
+def _rows(estimator: Estimator) -> Iterator[Row]:
+    model, treatments = estimator.model, estimator.treatments()
+    for node in model.graph.ancestry(model.start.results + model.transition.results):
+        moves = bool(estimator.moving.intersection(node.args))
+        if node.op == DRAW:
+            kind = f"{node.params['law'].name} draw"
+            usual = (
+                "pathwise" if is_continuous_draw(node) else "no parameter reaches it"
+            )
+        elif (
+            node.op in COMPARISONS and node.varies and node.args[0].real and node.source
+        ):
+            kind = "comparison"
+            usual = "no parameter reaches it"
+            if moves:
+                usual = (
+                    "no noise reaches it" if node.jump else "continuous, so left alone"
+                )
+        else:
+            continue
+        kind += f" {list(node.shape)}" if node.shape else ""
+        yield Row(node.source, kind, treatments.get(node, usual))
