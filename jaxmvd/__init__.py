@@ -21,7 +21,11 @@ from ._engine.expect import expect as expect
 from ._engine.simulate import simulate as simulate
 from ._errors import BiasError as BiasError
 from ._estimators.auto import Auto as Auto
+from ._estimators.glr import GLR as GLR
+from ._estimators.pathwise import Pathwise as Pathwise
 from ._estimators.phantom import Phantom as Phantom
+from ._estimators.score import Score as Score
+from ._estimators.single_run import SingleRun as SingleRun
 from ._processes.chain import Chain as Chain
 from ._processes.horizons import Steps as Steps
 from ._processes.horizons import Until as Until

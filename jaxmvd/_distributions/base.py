@@ -1,8 +1,9 @@
 """What all distributions share."""
 
 import abc
+import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .bits import as_key
 from .laws import Law
+from .marks import mark
 from .primitives import draw
 from .ranges import Range
 
@@ -19,8 +21,41 @@ Shape = int | Sequence[int]
 Parameter = ArrayLike | Sequence[Any]
 
 
+class WeakDerivative(NamedTuple):
+    """d E[f(X)] = c * (E[f(plus)] - E[f(minus)]), element by element.
+
+    Draws of `plus` and `minus` under one key are coupled, so as to lie close.
+    """
+
+    c: Float[Array, "..."]
+    plus: "Distribution"
+    minus: "Distribution"
+
+
 class Distribution(eqx.Module):
-    """A distribution. Subclass it to build your own from the draws of others."""
+    """A distribution. Subclass it, with its parameters as fields, to add your own."""
+
+    _marked: ClassVar[bool] = True
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "sample" not in vars(cls) or not cls._marked:
+            return
+        plain = vars(cls)["sample"]
+
+        @functools.wraps(plain)
+        def sample(self: Any, key: PRNGKeyArray, *args: Any, **kwargs: Any) -> Array:
+            value = plain(self, key, *args, **kwargs)
+            owner = next(base for base in type(self).__mro__ if "sample" in vars(base))
+            if (
+                owner is not cls
+                or len(args) + len(kwargs) > 1
+                or set(kwargs) - {"shape"}
+            ):
+                return value
+            return mark(value, self, key, as_shape(*args, *kwargs.values()))
+
+        cls.sample = sample
 
     @abc.abstractmethod
     def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Array:
@@ -29,6 +64,16 @@ class Distribution(eqx.Module):
     @abc.abstractmethod
     def log_prob(self, value: ArrayLike) -> Float[Array, "..."]:
         """The log of the density or of the mass, and -inf outside the support."""
+
+    def weak_derivative(self, name: str) -> WeakDerivative:
+        """The triple (c, plus, minus) of the parameter `name`.
+
+        Raises:
+            NotImplementedError: If there is none in closed form.
+        """
+        raise NotImplementedError(
+            f"`{type(self).__name__}` has no weak derivative in `{name}`."
+        )
 
 
 class Builtin(Distribution):
@@ -46,6 +91,21 @@ class Builtin(Distribution):
             value = getattr(self, name)
             if not isinstance(value, jax.core.Tracer):
                 allowed.check(self._label(name), value)
+
+    def _triples(self) -> dict[str, Any]:
+        """The (c, plus, minus) of each parameter that has them."""
+        return {}
+
+    def weak_derivative(self, name: str) -> WeakDerivative:
+        if getattr(self, name, None) is None or name not in vars(self):
+            given = [field for field, value in vars(self).items() if value is not None]
+            raise ValueError(f"`name` must be one of {given}, but got {name!r}.")
+        triples = self._triples()
+        if name not in triples:
+            return super().weak_derivative(name)
+        c, plus, minus = triples[name]
+        shape = jax.eval_shape(plus.sample, jax.random.key(0)).shape
+        return WeakDerivative(jnp.broadcast_to(c, shape), plus, minus)
 
     def _label(self, name: str) -> str:
         return f"`{name}` of `{type(self).__name__}`"
@@ -77,7 +137,7 @@ def float_type(*values: Any) -> Any:
     return jnp.promote_types(jnp.result_type(*values, float), jnp.float32)
 
 
-def as_shape(shape: Shape) -> tuple[int, ...]:
+def as_shape(shape: Shape = ()) -> tuple[int, ...]:
     sizes = (shape,) if isinstance(shape, int | np.integer) else tuple(shape)
     if not all(isinstance(size, int | np.integer) and size >= 0 for size in sizes):
         raise ValueError(f"`shape` must hold non-negative integers, but got {shape!r}.")

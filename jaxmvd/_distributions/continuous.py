@@ -1,6 +1,7 @@
 """Continuous distributions: each is a smooth map of an elementary draw."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,6 +14,7 @@ from .bits import as_key
 from .gamma import LogGammaLaw
 from .laws import Reals, StandardExponential, StandardNormal, StandardUniform
 from .ranges import FINITE, NONNEGATIVE, POSITIVE, Range
+from .triples import Part, PointMass, tilted
 
 _ORDERED = Range("at least `low`", lambda high, low: high >= low)
 
@@ -20,6 +22,34 @@ _ORDERED = Range("at least `low`", lambda high, low: high >= low)
 def _normal_log_prob(value: ArrayLike, loc: Array, scale: Array) -> Reals:
     standard = (value - loc) / scale
     return -0.5 * standard**2 - jnp.log(scale) - 0.5 * math.log(2 * math.pi)
+
+
+def _normal_triples(law: Any, forward: Any, backward: Any) -> dict[str, Any]:
+    """For `law`, the image under `forward` of a normal with its `loc` and `scale`."""
+
+    def standard(law: Any, value: Array) -> Array:
+        return (backward(value) - law.loc) / law.scale
+
+    def rayleigh(sign: int) -> Part:
+        return tilted(
+            law,
+            lambda law, _, more: forward(
+                law.loc + sign * law.scale * jnp.sqrt(2 * more(Exponential()))
+            ),
+            lambda law, value: sign * standard(law, value) * math.sqrt(2 * math.pi),
+        )
+
+    def maxwell(law: Any, value: Array, more: Any) -> Array:
+        z = standard(law, value)
+        radius = jnp.sqrt(z**2 + 2 * more(Exponential()))
+        return forward(law.loc + law.scale * jnp.where(z < 0, -radius, radius))
+
+    _, scale = law._checked()
+    wider = tilted(law, maxwell, lambda law, value: standard(law, value) ** 2)
+    return {
+        "loc": (1 / (scale * math.sqrt(2 * math.pi)), rayleigh(1), rayleigh(-1)),
+        "scale": (1 / scale, wider, law),
+    }
 
 
 class Normal(Builtin):
@@ -37,6 +67,9 @@ class Normal(Builtin):
 
     def log_prob(self, value: ArrayLike) -> Reals:
         return _normal_log_prob(value, *self._checked())
+
+    def _triples(self) -> dict[str, Any]:
+        return _normal_triples(self, jnp.asarray, jnp.asarray)
 
 
 class LogNormal(Builtin):
@@ -58,6 +91,9 @@ class LogNormal(Builtin):
         log = jnp.log(jnp.where(inside, value, 1))
         return on_support(inside, _normal_log_prob(log, *self._checked()) - log)
 
+    def _triples(self) -> dict[str, Any]:
+        return _normal_triples(self, jnp.exp, jnp.log)
+
 
 class Exponential(Builtin):
     """The exponential distribution with mean 1 / `rate`."""
@@ -74,6 +110,12 @@ class Exponential(Builtin):
     def log_prob(self, value: ArrayLike) -> Reals:
         (rate,) = self._checked()
         return on_support(jnp.greater_equal(value, 0), jnp.log(rate) - rate * value)
+
+    def _triples(self) -> dict[str, Any]:
+        longer = tilted(
+            self, lambda law, x, more: x + more(law), lambda law, x: law.rate * x
+        )
+        return {"rate": (1 / self._checked()[0], self, longer)}
 
 
 class Gamma(Builtin):
@@ -97,6 +139,15 @@ class Gamma(Builtin):
         constant = jnp.log(rate) - gammaln(concentration)
         return on_support(inside, xlogy(concentration - 1, scaled) - scaled + constant)
 
+    def _triples(self) -> dict[str, Any]:
+        concentration, rate = self._checked()
+        longer = tilted(
+            self,
+            lambda law, x, more: x + more(Exponential()) / law.rate,
+            lambda law, x: law.rate * x / law.concentration,
+        )
+        return {"rate": (concentration / rate, self, longer)}
+
 
 class Weibull(Builtin):
     """The distribution with P(X > x) = exp(-(x / `scale`) ** `concentration`)."""
@@ -118,6 +169,17 @@ class Weibull(Builtin):
         scaled = jnp.where(inside, value, 1) / scale
         log_hazard = jnp.log(concentration / scale) + xlogy(concentration - 1, scaled)
         return on_support(inside, log_hazard - scaled**concentration)
+
+    def _triples(self) -> dict[str, Any]:
+        def hazard(law: Any, value: Array) -> Array:
+            return (value / law.scale) ** law.concentration
+
+        def draw(law: Any, value: Array, more: Any) -> Array:
+            total = hazard(law, value) + more(Exponential())
+            return law.scale * total ** (1 / law.concentration)
+
+        scale, concentration = self._checked()
+        return {"scale": (concentration / scale, tilted(self, draw, hazard), self)}
 
 
 class Uniform(Builtin):
@@ -145,6 +207,13 @@ class Uniform(Builtin):
         low, high = self._checked()
         return on_support((low <= value) & (high >= value), -jnp.log(high - low))
 
+    def _triples(self) -> dict[str, Any]:
+        low, high = jnp.broadcast_arrays(*self._checked())
+        return {
+            "low": (1 / (high - low), self, PointMass(low)),
+            "high": (1 / (high - low), PointMass(high), self),
+        }
+
 
 class Pareto(Builtin):
     """The distribution with P(X > x) = (`scale` / x) ** `alpha` from `scale` on."""
@@ -165,6 +234,18 @@ class Pareto(Builtin):
         inside = scale <= value
         log = jnp.log(jnp.where(inside, value, scale) / scale)
         return on_support(inside, jnp.log(alpha / scale) - (alpha + 1) * log)
+
+    def _triples(self) -> dict[str, Any]:
+        scale, alpha = jnp.broadcast_arrays(*self._checked())
+        longer = tilted(
+            self,
+            lambda law, x, more: x * more(law) / law.scale,
+            lambda law, x: law.alpha * jnp.log(x / law.scale),
+        )
+        return {
+            "scale": (alpha / scale, self, PointMass(scale)),
+            "alpha": (1 / alpha, self, longer),
+        }
 
 
 class Beta(Builtin):

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln, xlog1py, xlogy
+from jax.scipy.special import digamma, gammaln, xlog1py, xlogy
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from . import laws
@@ -20,6 +20,7 @@ from .base import (
     sample_law,
 )
 from .bits import as_key
+from .continuous import Uniform
 from .gamma import LogGammaLaw
 from .laws import Counts, Reals
 from .primitives import draw
@@ -33,6 +34,7 @@ from .ranges import (
     SIMPLEX,
     Range,
 )
+from .triples import Part, PointMass, on_new_axis, plus_one, tilted
 
 _TRIALS = Range(
     "a whole number from 0 to 1e9",
@@ -40,9 +42,11 @@ _TRIALS = Range(
 )
 # A smaller probability could give a count that overflows int32.
 _SUCCESS = Range(
-    "a probability in [1e-8, 1], not NaN", lambda x: (x >= 1e-8) & (x <= 1)
+    "a probability in [1e-8, 1], not NaN", lambda x: (x >= 1e-8) & (x <= 1), (1,)
 )
-_BELOW_ONE = Range("a probability in [0, 1), not NaN", lambda x: (x >= 0) & (x < 1))
+_BELOW_ONE = Range(
+    "a probability in [0, 1), not NaN", lambda x: (x >= 0) & (x < 1), (0,)
+)
 
 
 def _optional() -> Any:
@@ -86,6 +90,12 @@ class Bernoulli(Builtin):
             return on_support(inside, jnp.log(jnp.where(count, given, 1 - given)))
         return on_support(inside, jax.nn.log_sigmoid(jnp.where(count, given, -given)))
 
+    def _triples(self) -> dict[str, Any]:
+        (given,) = self._checked()
+        ends = [PointMass(jnp.full(given.shape, end)) for end in (1, 0)]
+        slope = jax.nn.sigmoid(given) * jax.nn.sigmoid(-given)
+        return {"probs": (1.0, *ends), "logits": (slope, *ends)}
+
 
 class Categorical(Builtin):
     """An index along the last axis of `probs`, or of softmax(`logits`)."""
@@ -120,6 +130,13 @@ class Categorical(Builtin):
             log = jnp.where(chosen, jax.nn.log_softmax(given), 0).sum(-1)
         return on_support(inside, log)
 
+    def _triples(self) -> dict[str, Any]:
+        """The last axis says which entry moves. `probs` are rescaled to sum to 1."""
+        (given,) = self._checked()
+        each = PointMass(jnp.broadcast_to(jnp.arange(given.shape[-1]), given.shape))
+        parts = each, on_new_axis(self, given.shape[-1])
+        return {"probs": (1.0, *parts), "logits": (jax.nn.softmax(given), *parts)}
+
 
 class Binomial(Builtin):
     """The number of successes in `total_count` trials."""
@@ -150,6 +167,11 @@ class Binomial(Builtin):
         ways = gammaln(trials + 1) - gammaln(count + 1) - gammaln(rest + 1)
         return on_support(inside, ways + xlogy(count, probs) + xlog1py(rest, -probs))
 
+    def _triples(self) -> dict[str, Any]:
+        trials, (probs,) = self._trials(), self._checked()
+        rest = Binomial(jnp.maximum(trials - 1, 0), probs)
+        return {"probs": (trials.astype(probs.dtype), plus_one(rest), rest)}
+
 
 class Poisson(Builtin):
     """The Poisson distribution with mean `rate`."""
@@ -168,6 +190,9 @@ class Poisson(Builtin):
         inside, count = _as_count(value, rate, jnp.inf)
         return on_support(inside, xlogy(count, rate) - rate - gammaln(count + 1))
 
+    def _triples(self) -> dict[str, Any]:
+        return {"rate": (1.0, plus_one(self), self)}
+
 
 class Geometric(Builtin):
     """The number of failures before the first success."""
@@ -185,6 +210,14 @@ class Geometric(Builtin):
         (probs,) = self._checked()
         inside, count = _as_count(value, probs, jnp.inf)
         return on_support(inside, xlog1py(count, -probs) + jnp.log(probs))
+
+    def _triples(self) -> dict[str, Any]:
+        longer = Part(
+            self,
+            lambda law, x, more: 1 + x + more(law),
+            lambda law, x: law.log_prob(x - 1) + jnp.log(jnp.maximum(x, 1) * law.probs),
+        )
+        return {"probs": (1 / self._checked()[0], self, longer)}
 
 
 class NegativeBinomial(Builtin):
@@ -220,3 +253,31 @@ class NegativeBinomial(Builtin):
         ways = gammaln(count + failures) - gammaln(failures) - gammaln(count + 1)
         chance = xlogy(count, odds) - (count + failures) * jnp.log1p(odds)
         return on_support(inside, ways + chance)
+
+    def _triples(self) -> dict[str, Any]:
+        def one_more_failure(law: Any, count: Array, more: Any) -> Counts:
+            success = 1 / (1 + law._count_and_odds()[1])
+            return 1 + count + more(Geometric(jnp.broadcast_to(success, count.shape)))
+
+        def its_density(law: Any, count: Array) -> Reals:
+            failures, odds = law._count_and_odds()
+            growth = jnp.maximum(count - 1 + failures, 0) / failures / (1 + odds)
+            return law.log_prob(count - 1) + jnp.log(growth)
+
+        def one_more_cluster(law: Any, count: Array, more: Any) -> Counts:
+            """A logarithmic count is a geometric one with a random probability."""
+            success = (1 + law._count_and_odds()[1]) ** -more(Uniform())
+            return 1 + count + more(Geometric(success))
+
+        def its_tilt(law: Any, count: Array) -> Reals:
+            failures, odds = law._count_and_odds()
+            return (digamma(count + failures) - digamma(failures)) / jnp.log1p(odds)
+
+        failures, odds = self._count_and_odds()
+        parts = Part(self, one_more_failure, its_density), self
+        clustered = tilted(self, one_more_cluster, its_tilt)
+        return {
+            "probs": (failures * (1 + odds), *parts),
+            "logits": (failures * odds / (1 + odds), *parts),
+            "total_count": (jnp.log1p(odds), clustered, self),
+        }

@@ -1,6 +1,7 @@
 """A random choice among distributions."""
 
 from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -14,6 +15,7 @@ from .bits import as_key
 from .discrete import Categorical
 from .laws import Reals
 from .ranges import SIMPLEX, Range
+from .triples import on_new_axis
 
 
 def _as_components(components: Sequence[Distribution]) -> tuple[Distribution, ...]:
@@ -29,6 +31,8 @@ class Mixture(Builtin):
 
     probs: Parameter = eqx.field(converter=as_parameter)
     components: Sequence[Distribution] = eqx.field(converter=_as_components)
+    # The index and the components carry their own marks.
+    _marked: ClassVar[bool] = False
 
     def _ranges(self) -> dict[str, Range]:
         shape = np.shape(self.probs)
@@ -57,6 +61,34 @@ class Mixture(Builtin):
         parts = (component.log_prob(value) for component in self.components)
         logs = jnp.stack(jnp.broadcast_arrays(*parts), axis=-1)
         return jax.nn.logsumexp(logs, axis=-1, b=probs / probs.sum(-1, keepdims=True))
+
+    def _triples(self) -> dict[str, Any]:
+        """The last axis says which weight moves. They are rescaled to sum to 1."""
+        return {"probs": (1.0, _Each(self), on_new_axis(self, len(self.components)))}
+
+
+class _Each(Distribution):
+    """The draw of each component that the mixture chooses from, on a last axis."""
+
+    mixture: Mixture
+    _marked: ClassVar[bool] = False
+
+    def _alone(self) -> list[Mixture]:
+        probs, components = self.mixture.probs, self.mixture.components
+        units = jnp.eye(len(components))
+        return [
+            Mixture(jnp.broadcast_to(x, np.shape(probs)), components) for x in units
+        ]
+
+    def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Array:
+        return jnp.stack([one.sample(key, shape) for one in self._alone()], axis=-1)
+
+    def log_prob(self, value: ArrayLike) -> Reals:
+        alone = self._alone()
+        value = jnp.broadcast_to(value, (*jnp.shape(value)[:-1], len(alone)))
+        return jnp.stack(
+            [one.log_prob(value[..., i]) for i, one in enumerate(alone)], -1
+        )
 
 
 def _fill(

@@ -15,10 +15,14 @@ LARGEST_COUNT = 1e9
 
 @dataclasses.dataclass(frozen=True)
 class Range:
-    """`holds` takes NumPy and JAX arrays alike, and is false for NaN."""
+    """`holds` takes NumPy and JAX arrays alike, and is false for NaN.
+
+    At the values in `edges` a distribution loses outcomes, and its score is wrong.
+    """
 
     description: str
     holds: Callable[..., Any]
+    edges: tuple[float, ...] = ()
 
     def check(self, name: str, value: Any, *others: Any) -> Any:
         """`value`, tied to an error that names it if it lies outside the range."""
@@ -36,15 +40,20 @@ FINITE = Range("finite and not NaN", lambda x: abs(x) < np.inf)
 NOT_NAN = Range("a number, not NaN", lambda x: x == x)
 POSITIVE = Range("positive, finite and not NaN", lambda x: (x > 0) & (x < np.inf))
 NONNEGATIVE = Range(
-    "non-negative, finite and not NaN", lambda x: (x >= 0) & (x < np.inf)
+    "non-negative, finite and not NaN", lambda x: (x >= 0) & (x < np.inf), (0,)
 )
-PROBABILITY = Range("a probability in [0, 1], not NaN", lambda x: (x >= 0) & (x <= 1))
+PROBABILITY = Range(
+    "a probability in [0, 1], not NaN", lambda x: (x >= 0) & (x <= 1), (0, 1)
+)
 MEAN_COUNT = Range(
-    "non-negative, at most 1e9 and not NaN", lambda x: (x >= 0) & (x <= LARGEST_COUNT)
+    "non-negative, at most 1e9 and not NaN",
+    lambda x: (x >= 0) & (x <= LARGEST_COUNT),
+    (0,),
 )
 SIMPLEX = Range(
     "probabilities in [0, 1] that sum to 1 along the last axis, not NaN",
     lambda x: (x >= 0).all(-1) & (abs(x.sum(-1) - 1) < 1e-3),
+    (0,),
 )
 LOGITS = Range(
     "below infinity and not NaN, with a finite entry in each row",

@@ -38,7 +38,7 @@ def run_chunk(
         return [jnp.where(counted, total, 0).sum(-1) for total in totals], code
 
     def plain(chosen: list[Array]) -> tuple[list[Array], tuple[list[Array], Code]]:
-        stepper = Stepper(job.estimator, shared(chosen), paths, faults)
+        stepper = Stepper(job.estimator, shared(chosen), paths, counted, faults)
         values, code = sums(
             loop(job, lambda c: stepper.advance(c)[0], stepper.start()[0])
         )
@@ -52,7 +52,9 @@ def run_chunk(
         values, code = plain(chosen)[1]
         empty = [[jnp.zeros(x.shape + y.shape) for y in chosen] for x in values]
         return values, empty, code
-    stepper = functools.partial(Stepper, job.estimator, paths=paths, faults=faults)
+    stepper = functools.partial(
+        Stepper, job.estimator, paths=paths, counted=counted, faults=faults
+    )
     return _forward(job, chosen, shared, stepper, sums)
 
 

@@ -17,6 +17,7 @@ from .._errors import BiasError
 from .._estimators.base import Estimator, Method
 from .._markers import unary
 from .._tracing.model import Model
+from .._tracing.sealing import unsealed
 from . import chunks
 from .loop import Job
 
@@ -32,7 +33,7 @@ class Task:
     def estimator(self, differentiated: tuple[int, ...]) -> Estimator:
         """For the gradient in the constants at these positions."""
         if not differentiated:
-            return Estimator(self.model)
+            return Estimator(unsealed(self.model))
         nodes = [self.model.consts[i] for i in differentiated]
         return self.method._prepare(self.model, nodes)
 

@@ -18,6 +18,7 @@ from .._faults import Faults
 from .._processes.chain import Chain
 from .._processes.horizons import Steps, Until, as_horizon
 from .._tracing.chains import trace_chain
+from .._tracing.sealing import unsealed
 from .._tracing.sites import find_sites
 from .._tracing.sources import quote
 from .expect import as_process
@@ -74,12 +75,12 @@ def simulate(
 @functools.lru_cache(maxsize=16)
 def _program(task: Task) -> Callable[..., Any]:
     model = task.model
-    estimator = Estimator(model, frozenset(model.state))
+    estimator = Estimator(unsealed(model), frozenset(model.state))
 
     def jaxmvd_simulate(consts: Sequence[Any], key: Array) -> Any:
         faults, shared = Faults(), prelude(estimator, consts, key)
         paths = jnp.arange(task.paths, dtype=jnp.uint32)
-        stepper = Stepper(estimator, shared, paths, faults)
+        stepper = Stepper(estimator, shared, paths, jnp.ones(task.paths, bool), faults)
 
         def advance(before: tuple[Carry, Any, Array], _: None) -> tuple[Any, Any]:
             carry, shown, length = before
@@ -115,7 +116,8 @@ def _record(task: Task, consts: Sequence[Any], key: Array) -> Any:
 def _record_jvp(task: Task, primals: Any, tangents: Any) -> Any:
     (consts, key), model = primals, task.model
     positions = nonzero(model, tangents[0])
-    for site in find_sites(model, [model.consts[i] for i in positions]).all:
+    nodes = [model.consts[i] for i in positions]
+    for site in find_sites(unsealed(model), nodes).all:
         raise BiasError(
             f"A parameter moves this draw or comparison{quote(site.node.source)}so the "
             "derivative of the paths of `simulate` is biased. Write the quantity as a "

@@ -52,7 +52,8 @@ def prelude(estimator: Estimator, consts: Sequence[Any], key: Array) -> Values:
     """The values that are the same on every step of every path."""
     model = estimator.model
     inputs = {**dict(zip(model.consts, consts, strict=True)), model.key: key}
-    nodes = [node for node in model.graph.ancestry(model.targets) if not node.varies]
+    nodes = model.graph.ancestry(model.start.nodes + model.transition.nodes)
+    nodes = [node for node in nodes if not node.varies]
     return {**inputs, **evaluate(nodes, inputs)}
 
 
@@ -62,11 +63,12 @@ class Stepper:
         estimator: Estimator,
         shared: Values,
         paths: UInt32[Array, " lanes"],
+        counted: Bool[Array, " lanes"],
         faults: Faults,
     ) -> None:
         self._estimator, self._model = estimator, estimator.model
         self._shared, self._paths, self._faults = shared, paths, faults
-        self._fixed = self._still(shared)
+        self._counted, self._fixed = counted, self._still(shared)
         self._ahead = _noise_nodes(estimator)
         self._seeds = Uniforms.seed(shared[self._model.key], paths)
 
@@ -143,29 +145,31 @@ class Stepper:
                 n: x if n in estimator.moving else _still(x) for n, x in known.items()
             }
             known |= self._shared
-            nodes = [
-                node for node in model.graph.ancestry(stage.targets) if node.varies
-            ]
-            values = known | evaluate([*stage.targets, *nodes], known, rule=careful)
+            nodes = [node for node in model.graph.ancestry(stage.nodes) if node.varies]
+            values = known | evaluate([*stage.nodes, *nodes], known, rule=careful)
             uniforms = Uniforms(seed, step)
-            lane = Lane(carry is None, values, self._still(values), uniforms, faults)
-            return read_outcome(stage, values, faults), *estimator.observe(lane, memory)
+            lane = Lane(
+                carry is None, stage, values, self._still(values), uniforms, faults
+            )
+            return estimator.observe(lane, memory)
 
         def phantom(path: Array, drawn: Values, state: Any) -> Outcome:
             known = self._fixed | inputs(path, drawn, jax.tree.map(_still, state))
             values = evaluate(stage.targets, known)
             return read_outcome(stage, values, faults, phantom=True)
 
-        outcome, report, memory, code = _across(one)(
+        outcome, report, memory = _across(one)(
             self._paths, self._seeds, noise, state, memory
         )
         run = functools.partial(_across(phantom), self._paths, noise)
-        batch = Batch(step, alive, jax.tree.map(_still, outcome), run, faults)
+        batch = Batch(
+            step, self._counted, alive, jax.tree.map(_still, outcome), run, faults
+        )
         terms, carried, other = estimator.settle(batch, report, carried)
         costs = [where(alive, cost, 0) for cost in outcome.costs]
         if terms is not None:
             costs = [cost + term for cost, term in zip(costs, terms, strict=True)]
-        fault = least([where(alive, jnp.minimum(outcome.fault, code), CLEAR), other])
+        fault = least([where(alive, outcome.fault, CLEAR), other])
         return outcome, costs, fault, memory, carried
 
     def _noise(self, step: Array) -> Values:

@@ -35,6 +35,9 @@ class Outcome(NamedTuple):
     done: Bool[Array, "..."] | None
     fault: Code
 
+    def with_faults(self, *codes: Code) -> "Outcome":
+        return self._replace(fault=least([self.fault, *codes]))
+
 
 def read_outcome(
     stage: Stage, values: Values, faults: Faults, *, phantom: bool = False
@@ -91,10 +94,14 @@ class Lane:
     """
 
     first: bool
+    stage: Stage
     values: Values
     fixed: Values
     uniforms: Uniforms
     faults: Faults
+
+    def outcome(self) -> Outcome:
+        return read_outcome(self.stage, self.values, self.faults)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,12 +109,14 @@ class Batch:
     """One stage of a chunk of paths, which lie along the last axis of each array.
 
     Attributes:
+        counted: False for the spare lanes of the last chunk, which repeat a path.
         alive: Which paths had not stopped before the stage, or None for all.
         outcome: Their results, without derivatives.
         run: Takes the step from other states, under the same noise.
     """
 
     step: UInt32[Array, ""]
+    counted: Bool[Array, " lanes"]
     alive: Bool[Array, " lanes"] | None
     outcome: Outcome
     run: Callable[[tuple[Array, ...]], Outcome]
@@ -128,9 +137,12 @@ class Estimator:
     def __init__(self, model: Model, moving: frozenset[Node] = frozenset()) -> None:
         self.model, self.moving = model, moving
 
-    def observe(self, lane: Lane, memory: PyTree) -> tuple[PyTree, PyTree, Code]:
-        """A report on the stage, a memory for the next (None at first), and a fault."""
-        return None, None, least([])
+    def observe(self, lane: Lane, memory: PyTree) -> tuple[Outcome, PyTree, PyTree]:
+        """The path's outcome, a report on it, and a memory for the next stage.
+
+        The first stage gets None for `memory`.
+        """
+        return lane.outcome(), None, None
 
     def settle(
         self, batch: Batch, report: PyTree, carried: PyTree

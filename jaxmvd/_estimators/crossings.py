@@ -21,13 +21,13 @@ from .._tracing.operations import law_parameters
 from .._tracing.sites import Threshold
 from .base import Lane
 from .lines import Index, Line, pick, places
-from .roots import WIDE, Cell, Root, find_cell, solve
+from .roots import WIDE, Root, find_cell, solve
 
 # The widest blur of a root, as a share of its draw's spread.
 _COARSEST = 0.05
 
 
-class _Found(NamedTuple):
+class Found(NamedTuple):
     """One root of each element of a comparison.
 
     Attributes:
@@ -50,7 +50,7 @@ class Crossing:
 
     site: Threshold
     pivot: Pivot
-    found: _Found
+    found: Found
     aligned: bool
 
     @property
@@ -66,14 +66,9 @@ class Crossing:
 
     def direction(self, lane: Lane, chosen: Flags) -> Float[Array, ""]:
         """Zero, whose derivative is the chosen event's flow over its mass."""
-        draw, gap = self.pivot.draw, self.site.comparison.gap
-        value = self.move(chosen, self.found.beside, lane.fixed[draw])
-        for node in law_parameters(draw):
-            drift = draw.params["law"].drift(value, lane.fixed[node])
-            value = value + drift * tangent_only(lane.values[node])
-        changed = {node: lane.values[node] for node in self.pivot.pinned}
-        values = evaluate([gap], lane.values, {**changed, draw: value}, rule=careful)
-        return take(chosen, tangent_only(values[gap]) * self.found.factor)
+        value = self.move(chosen, self.found.beside, lane.fixed[self.pivot.draw])
+        gap = moving_gap(lane, self.pivot, self.site.comparison.gap, value)
+        return take(chosen, gap * self.found.factor)
 
 
 def take(chosen: Flags, values: Array) -> Array:
@@ -125,56 +120,90 @@ def find_crossings(site: Threshold, lane: Lane) -> tuple[list[Crossing], Code]:
 
 def _cross(
     site: Threshold, line: Line, uniform: Array | None, element: Index
-) -> tuple[list[_Found], Flags, Flags]:
-    gap, equation = site.comparison.gap, line.pivot.equation
-    chance = None
+) -> tuple[list[Found], Flags, Flags]:
+    equation, chance = line.pivot.equation, None
     if element is not None:
         index, chance = _choose_index(line, element, uniform)
         line = dataclasses.replace(line, index=index)
-    law, parameters, sample = line.law, line.parameters, line.sample
-    spread, (first, last) = law.spread(*parameters), law.support(*parameters)
-
-    cell, missing = find_cell(line)
+    cell, _, missing = find_cell(line)
     roots, lost = solve(line, equation, element, cell)
     roots = [root._replace(margin=hold(root.margin)) for root in roots]
-    width = _probability(line, cell) if line.pivot.walls else 1.0
-    found: list[_Found] = []
-    coarse = jnp.zeros(sample.shape, bool)
+    width = (
+        probability(line, cell.low.point, cell.high.point) if line.pivot.walls else 1
+    )
+    found: list[Found] = []
+    coarse = jnp.zeros(line.sample.shape, bool)
     for number, root in enumerate(roots):
-        before, after = (root.point + side * WIDE * root.margin for side in (-1, 1))
-        hazard = law.density(root.point, *parameters) * spread
         inside = (root.point > cell.low.point) & (root.point < cell.high.point)
-        coarse |= inside & (root.margin > _COARSEST * spread) & (hazard > 0.05)
-
-        outcomes = [line.value(site.node, element, point) for point in (before, after)]
-        valid = (outcomes[0] != outcomes[1]) & (before > first) & (after < last)
+        coarse |= inside & is_coarse(line, root)
+        before, after = (root.point + side * WIDE * root.margin for side in (-1, 1))
+        valid = jnp.asarray(True)
         if line.pivot.walls:
-            valid &= (after > cell.low.point) & (after < cell.high.point) & (width > 0)
+            valid = (after > cell.low.point) & (after < cell.high.point) & (width > 0)
         for earlier in roots[:number]:
             valid &= ~((earlier.point > before) & (earlier.point < after))
-
-        sides = [root.point + side * root.margin for side in (-1, 1)]
-        slopes = [line.slope(gap, element, point) for point in sides]
-        left = (abs(slopes[0]) > abs(slopes[1])) | jnp.isnan(slopes[1])
-        beside, slope = jnp.where(left, *sides), jnp.where(left, *slopes)
-        valid &= jnp.isfinite(slope) & (slope != 0)
-        beside = jnp.where(valid, beside, sample)
-        mass = hazard / width * _share(site, line, element, beside, chance)
-        found.append(
-            _Found(
-                root,
-                beside,
-                jnp.where(valid, mass, 0),
-                jnp.where(valid, 1 / (slope * spread), 0),
-                jnp.broadcast_to(0 if line.index is None else line.index, sample.shape),
-            )
-        )
-    return found, jnp.broadcast_to(missing | lost, sample.shape), coarse
+        found.append(examine(site, line, element, root, valid, width, chance))
+    return found, jnp.broadcast_to(missing | lost, coarse.shape), coarse
 
 
-def _probability(line: Line, cell: Cell) -> Reals:
-    low, high = (line.law.tails(end.point, *line.parameters) for end in cell)
-    return jnp.where(low[0] < 0.5, high[0] - low[0], low[1] - high[1])
+def examine(
+    site: Threshold,
+    line: Line,
+    element: Index,
+    root: Root,
+    valid: Flags,
+    width: Reals | int,
+    chance: Array | None,
+) -> Found:
+    """The flow at `root`, if it is `valid` and the comparison does flip there."""
+    gap, law, parameters, sample = (
+        site.comparison.gap,
+        line.law,
+        line.parameters,
+        line.sample,
+    )
+    spread, (first, last) = law.spread(*parameters), law.support(*parameters)
+    before, after = (root.point + side * WIDE * root.margin for side in (-1, 1))
+    outcomes = [line.value(site.node, element, point) for point in (before, after)]
+    valid &= (outcomes[0] != outcomes[1]) & (before > first) & (after < last)
+
+    sides = [root.point + side * root.margin for side in (-1, 1)]
+    slopes = [line.slope(gap, element, point) for point in sides]
+    left = (abs(slopes[0]) > abs(slopes[1])) | jnp.isnan(slopes[1])
+    beside, slope = jnp.where(left, *sides), jnp.where(left, *slopes)
+    valid &= jnp.isfinite(slope) & (slope != 0)
+    beside = jnp.where(valid, beside, sample)
+    hazard = law.density(root.point, *parameters) * spread / width
+    return Found(
+        root,
+        beside,
+        jnp.where(valid, hazard * _share(site, line, element, beside, chance), 0),
+        jnp.where(valid, 1 / (slope * spread), 0),
+        jnp.broadcast_to(0 if line.index is None else line.index, sample.shape),
+    )
+
+
+def is_coarse(line: Line, root: Root) -> Flags:
+    spread = line.law.spread(*line.parameters)
+    likely = line.law.density(root.point, *line.parameters) * spread > 0.05
+    return likely & (root.margin > _COARSEST * spread)
+
+
+def probability(line: Line, low: Reals, high: Reals) -> Reals:
+    """That the pivot lies between `low` and `high`."""
+    first, last = (line.law.tails(end, *line.parameters) for end in (low, high))
+    return jnp.where(first[0] < 0.5, last[0] - first[0], first[1] - last[1])
+
+
+def moving_gap(lane: Lane, pivot: Pivot, gap: Node, value: Reals) -> Reals:
+    """Zero, with the derivative of `gap` where the pivot's draw is `value`."""
+    draw = pivot.draw
+    for node in law_parameters(draw):
+        drift = draw.params["law"].drift(value, lane.fixed[node])
+        value = value + drift * tangent_only(lane.values[node])
+    changed = {node: lane.values[node] for node in pivot.pinned}
+    values = evaluate([gap], lane.values, {**changed, draw: value}, rule=careful)
+    return tangent_only(values[gap])
 
 
 def _choose_index(

@@ -1,4 +1,4 @@
-"""How much probability flows from a discrete draw's outcome to another."""
+"""How much probability flows from one outcome of a draw to another."""
 
 import dataclasses
 
@@ -13,9 +13,12 @@ from .._distributions.laws import (
     Flags,
     Reals,
 )
+from .._faults import Code, least
 from .._markers import tangent_only
+from .._tracing import refusals
 from .._tracing.evaluate import careful, evaluate
 from .._tracing.operations import law_parameters
+from .._tracing.sealing import Sealed
 from .._tracing.sites import Flip
 from .base import Lane
 from .crossings import holds, take
@@ -29,8 +32,10 @@ class Flipping:
     alternative: Alternative
     mass: Reals
 
-    def flip(self, chosen: Flags, outcome: Counts) -> Counts:
-        return jnp.where(chosen, self.alternative.other, outcome)
+    @property
+    def sides(self) -> tuple[Counts, None]:
+        """The values to which and from which it flows. None is the path's own."""
+        return self.alternative.other, None
 
     def direction(self, lane: Lane, chosen: Flags) -> Float[Array, ""]:
         """Zero, whose derivative is the chosen event's flow over its mass."""
@@ -39,6 +44,33 @@ class Flipping:
         parameters = [values[node] for node in law_parameters(draw)]
         level = tangent_only(draw.params["law"].level(other, *parameters))
         return take(chosen, level * jnp.where(mass > 0, factor / mass, 0))
+
+
+@dataclasses.dataclass(frozen=True)
+class Swapping:
+    """Events at a sealed sample, between draws from the parts of its triple."""
+
+    site: Sealed
+    sides: tuple[Array | None, Array]
+    mass: Reals
+
+    def direction(self, lane: Lane, chosen: Flags) -> Float[Array, ""]:
+        return take(chosen, tangent_only(lane.values[self.site.term.level]))  # pyright: ignore
+
+
+def find_swapping(site: Sealed, lane: Lane) -> Swapping:
+    _, plus, minus, _ = (node and lane.fixed[node] for node in site.term)
+    mass = jnp.broadcast_to(holds(site.conditions, lane.fixed), site.node.shape)
+    return Swapping(site, (plus, minus), mass.astype(float))  # pyright: ignore
+
+
+def edge_fault(site: Sealed, lane: Lane, moves: Flags) -> Code:
+    if site.term.edge is None:
+        return least([])
+    edge = lane.fixed[site.term.edge]
+    moves = moves if jnp.shape(moves) == jnp.shape(edge) else moves.any()
+    bad = holds(site.conditions, lane.fixed) & (edge & moves).any()
+    return lane.faults.flag(refusals.on_edge(site.node), bad)
 
 
 def find_flipping(site: Flip, lane: Lane, moves: Flags) -> Flipping:

@@ -11,14 +11,13 @@ from .._errors import whole_number
 from .._faults import CLEAR, Code, least
 from .._tracing.graph import Node
 from .._tracing.model import Model
-from .._tracing.sites import Sites, Threshold, find_sites
+from .._tracing.sealing import is_swappable
+from .._tracing.sites import Flip
 from . import slots
-from .base import Batch, Estimator, Lane, Method
-from .births import Birth, give_births
-from .crossings import find_crossings
-from .flips import find_flipping
-from .probe import Memory, Probe
-from .replay import Events
+from .base import Batch, Estimator, Lane, Method, Outcome
+from .births import Birth
+from .events import EventFinder, is_users_count
+from .probe import Memory
 
 
 class Phantom(Method):
@@ -28,18 +27,29 @@ class Phantom(Method):
         slots: How many pairs a path carries at a time. The gradient is unbiased for
             any number. More cost more, and lower the variance where pairs are slow to
             meet.
+        continuous: Whether to use the weak derivatives of continuous draws too. The
+            cost may then be any black box of the draws.
     """
 
     slots: int = eqx.field(static=True)
+    continuous: bool = eqx.field(static=True)
 
-    def __init__(self, slots: int = 6) -> None:
+    def __init__(self, slots: int = 6, continuous: bool = False) -> None:
         self.slots = whole_number(slots, "slots", least=1, most=128)
+        if not isinstance(continuous, bool):
+            raise TypeError(
+                f"`continuous` must be True or False, but got {continuous!r}."
+            )
+        self.continuous = continuous
 
     def _prepare(self, model: Model, differentiated: Sequence[Node]) -> Estimator:
-        sites = find_sites(model, differentiated)
-        if not sites.all:
-            return Estimator(sites.model, sites.motion.moving)
-        return _Phantoms(sites, differentiated, self.slots)
+        chosen = is_swappable if self.continuous else is_users_count
+        return self._estimator(EventFinder(model, differentiated, chosen))
+
+    def _estimator(self, finder: EventFinder) -> Estimator:
+        if not finder.all:
+            return Estimator(finder.sites.model, finder.sites.motion.moving)
+        return _Phantoms(finder, self.slots)
 
 
 class _Report(NamedTuple):
@@ -51,42 +61,29 @@ class _Report(NamedTuple):
 
 
 class _Phantoms(Estimator):
-    def __init__(
-        self, sites: Sites, differentiated: Sequence[Node], count: int
-    ) -> None:
-        super().__init__(sites.model, sites.motion.moving)
-        self._sites, self._count = sites, count
-        self._probe = Probe(sites, differentiated)
-        self._lasting = any(site.lasting for site in sites.all)
-        thresholds = sites.start.thresholds + sites.transition.thresholds
-        self._sides = 1 + any(site.lasting for site in thresholds)
+    def __init__(self, finder: EventFinder, count: int) -> None:
+        super().__init__(finder.sites.model, finder.sites.motion.moving)
+        self._finder, self._count = finder, count
+        lasting = [site for site in finder.all if site.lasting]
+        self._lasting = bool(lasting)
+        self._sides = 1 if all(isinstance(site, Flip) for site in lasting) else 2
         self.copies = 2 + self._lasting * self._sides * count
 
     def observe(
         self, lane: Lane, memory: Memory | None
-    ) -> tuple[_Report, Memory, Code]:
-        sites = self._sites.start if lane.first else self._sites.transition
-        moves, memory, code = self._probe.watch(lane, memory)
-        events: list[Events] = [find_flipping(s, lane, moves(s)) for s in sites.flips]
-        codes = [code]
-        for site in sites.thresholds:
-            crossings, code = find_crossings(site, lane)
-            events += crossings
-            codes.append(code)
+    ) -> tuple[Outcome, _Report, Memory]:
+        events, memory, code = self._finder.find(lane, memory)
 
         def births(lasting: bool, most: int) -> list[Birth]:
             group = [one for one in events if one.site.lasting == lasting]
-            return give_births(self.model.graph, sites, lane, group, most)
+            return self._finder.births(lane, group, most)
 
         # A short horizon leaves slots to spare, which more births a step can fill.
         steps = 1 if lane.first else max(self.model.limit, 1)
         lasting = births(True, max(self._count // steps, 1))
         uniforms = [lane.uniforms.take() for _ in lasting]
-        return (
-            _Report(births(False, self._count), lasting, uniforms),
-            memory,
-            least(codes),
-        )
+        report = _Report(births(False, self._count), lasting, uniforms)
+        return lane.outcome().with_faults(code), report, memory
 
     def settle(
         self, batch: Batch, report: _Report, carried: slots.Slots | None
@@ -113,14 +110,7 @@ class _Phantoms(Estimator):
         return terms, carried, least(codes)
 
     def treatments(self) -> dict[Node, str]:
-        found = {}
-        for site in self._sites.all:
-            text = "phantoms" if site.lasting else "phantoms for this step's cost"
-            if isinstance(site, Threshold):
-                text += f", {site.summary()}"
-                found |= dict.fromkeys(site.comparison.members, text)
-            found[site.node] = text
-        return found
+        return self._finder.treatments("phantoms")
 
     def differentiable(self, carried: slots.Slots | None) -> PyTree:
         return carried is not None and slots.DIFFERENTIABLE

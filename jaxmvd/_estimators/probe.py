@@ -5,7 +5,7 @@ on it, since it is not the direction that the user differentiates in.
 """
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +19,8 @@ from .._tracing import refusals
 from .._tracing.evaluate import Rule, Values, careful, evaluate, sloped
 from .._tracing.graph import Node
 from .._tracing.motion import is_noise
-from .._tracing.sites import Flip, Sites, StageSites, Threshold
+from .._tracing.sites import Sites, StageSites, Threshold
+from .._tracing.terms import Term
 from .base import Lane
 from .crossings import holds
 
@@ -36,8 +37,8 @@ class Memory(NamedTuple):
 
 
 class Probe:
-    def __init__(self, sites: Sites, differentiated: Sequence[Node]) -> None:
-        self._sites, self._differentiated = sites, differentiated
+    def __init__(self, sites: Sites) -> None:
+        self._sites = sites
         self._stale = [site for site in sites.transition.thresholds if site.stale]
         gaps = [site.comparison.gap for site in self._stale]
         edges = _edges(sites.transition)
@@ -60,8 +61,8 @@ class Probe:
 
     def watch(
         self, lane: Lane, memory: Memory | None
-    ) -> tuple[Callable[[Flip], Flags], Memory, Code]:
-        """Where each discrete draw's parameter moves, the next memory, and a fault."""
+    ) -> tuple[Callable[[Node], Flags], Memory, Code]:
+        """Where each draw's parameter moves, the next memory, and a fault."""
         model = self._sites.model
         sites = self._sites.start if lane.first else self._sites.transition
         following = dict(zip(model.state, sites.stage.state, strict=True))
@@ -70,7 +71,7 @@ class Probe:
         memory = memory or Memory({}, {}, [jnp.asarray(False)] * len(stale))
 
         targets = [*gaps, *_edges(sites), *(following[leaf] for leaf in self._moving)]
-        seeds = {**dict.fromkeys(self._differentiated, True), **memory.moves}
+        seeds = {**dict.fromkeys(self._sites.motion.seeds, True), **memory.moves}
         moves = _probe(lane.fixed, targets, seeds, careful)
         targets = [*gaps, *(following[leaf] for leaf in self._noisy)]
         seeds = dict.fromkeys(filter(is_noise, model.graph.ancestry(targets)), True)
@@ -87,8 +88,8 @@ class Probe:
         def flags(changes: Values, leaves: list[Node]) -> Values:
             return {leaf: changes[following[leaf]] != 0 for leaf in leaves}
 
-        def parameter_moves(site: Flip) -> Flags:
-            return jnp.asarray(moves.get(site.draw.args[-1], 1) != 0)
+        def parameter_moves(node: Node) -> Flags:
+            return jnp.asarray(moves.get(node, 1) != 0)
 
         memory = Memory(flags(moves, self._moving), flags(noisy, self._noisy), trusted)
         return parameter_moves, memory, least(codes)
@@ -99,7 +100,13 @@ def _edges(sites: StageSites) -> list[Node]:
     draws = (
         site.draw for site in sites.flips if not site.draw.params["law"].from_logits
     )
-    return [draw.args[-1] for draw in draws if draw.args[-1].op != "const"]
+    nodes = [draw.args[-1] for draw in draws] + [
+        array
+        for sample in sites.stage.samples
+        for array, term in zip(sample.arrays, sample.terms, strict=True)
+        if Term(*term).edge is not None
+    ]
+    return [node for node in nodes if node.op != "const"]
 
 
 def _trusted(

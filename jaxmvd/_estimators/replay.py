@@ -17,11 +17,11 @@ from .._tracing.operations import PARTIAL
 from .._tracing.sites import Threshold
 from .base import Lane, Outcome, read_outcome
 from .crossings import Crossing, take
-from .flips import Flipping
+from .flips import Flipping, Swapping
 from .lines import places
 from .roots import WIDE
 
-Events = Crossing | Flipping
+Events = Crossing | Flipping | Swapping
 Edits = dict[Node, Callable[[Any], Any]]
 
 
@@ -39,22 +39,21 @@ def replay(
     whole jump once.
     """
     crossings = [pair for pair in choice if isinstance(pair[0], Crossing)]
-    flips: Edits = {
-        events.site.draw: functools.partial(events.flip, chosen)
-        for events, chosen in choice
-        if isinstance(events, Flipping)
-    }
+    draws = [pair for pair in choice if not isinstance(pair[0], Crossing)]
+    flips = {plus: _flips(draws, plus) for plus in (True, False)}
 
     def read(values: Values) -> Outcome:
         return read_outcome(stage, values, lane.faults, phantom=True)
 
     if not crossings:
-        flipped = evaluate(stage.targets, lane.fixed, edits=flips)
-        return read(flipped), read(lane.fixed)
+        plus, minus = (
+            evaluate(stage.targets, lane.fixed, edits=e) for e in flips.values()
+        )
+        return read(plus), read(minus)
 
     moved = functools.partial(_moves, crossings)
     pivots = moved(0).keys()
-    touched = mask(pivots) | mask(flips)
+    touched = mask(pivots) | mask(flips[True]) | mask(flips[False])
     jumps = [
         node
         for node in graph.ancestry(stage.results)
@@ -69,12 +68,13 @@ def replay(
 
     def side(plus: bool) -> list[Outcome]:
         edits = _turns(jumps, thresholds, crossings, after, plus)
-        for draw, flip in flips.items() if plus else ():
+        for draw, flip in flips[plus].items():
             edits[draw] = _then(edits.get(draw), flip)
         values = evaluate(jumps, lane.fixed, edits={**edits, **moved(-WIDE)})
         outcomes = {node: values[node] for node in jumps}
+        swaps = {node: swap for node, swap in flips[plus].items() if not node.jump}
         return [
-            read(evaluate(stage.targets, lane.fixed, outcomes, moved(margins)))
+            read(evaluate(stage.targets, lane.fixed, outcomes, moved(margins) | swaps))
             for margins in (-reach, reach)
         ]
 
@@ -123,6 +123,17 @@ def _unless_continuous(
     below, above = plus_below - minus, plus - minus_above
     meet = ((below <= 0) & (above >= 0)) | ((below >= 0) & (above <= 0))
     return jnp.where(meet, minus, plus)
+
+
+def _flips(draws: Sequence[tuple[Any, Flags]], plus: bool) -> Edits:
+    edits: Edits = {}
+    for events, chosen in draws:
+        node, other = events.site.node, events.sides[not plus]
+        if other is not None:
+            edits[node] = _then(
+                edits.get(node), functools.partial(jnp.where, chosen, other)
+            )
+    return edits
 
 
 def _moves(crossings: Sequence[tuple[Any, Flags]], margins: float) -> Edits:

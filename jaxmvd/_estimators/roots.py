@@ -64,24 +64,27 @@ def solve(
     return [_floored(line, root) for root in roots], jnp.asarray(False)
 
 
-def find_cell(line: Line) -> tuple[Cell, Bool[Array, "..."]]:
-    sample = line.sample
+def find_cell(line: Line) -> tuple[Cell, list[list[Root]], Bool[Array, "..."]]:
+    """The cell, the roots of each wall, and whether some are known to be missing."""
+    sample, every = line.sample, []
     zero, missing = jnp.zeros_like(sample), jnp.asarray(False)
     cell = Cell(*(Root(zero + end, zero) for end in line.law.support(*line.parameters)))
     for wall in line.pivot.walls:
         if line.index is None or wall.aligned:
             roots, lost = solve(line, wall, line.index, cell)
+            found = roots
         else:
             each = functools.partial(solve, line, wall, cell=cell)
             found, lost = jax.vmap(each)(jnp.arange(wall.comparison.gap.size))
             roots = [end for root in found for end in _nearest(root, sample)]
             lost = lost.any()
         missing |= lost
+        every.append(found)
         for root in roots:
             below = (root.point <= sample) & (root.point > cell.low.point)
             above = (root.point > sample) & (root.point < cell.high.point)
             cell = Cell(_select(below, root, cell.low), _select(above, root, cell.high))
-    return cell, missing
+    return cell, every, missing
 
 
 def _nearest(roots: Root, sample: Reals) -> list[Root]:

@@ -44,6 +44,7 @@ def trace_chain(
     closed, like = jax.make_jaxpr(init, return_shape=True)(key_like)
     first = flat.inline(closed, [flat.key], Scope())
     start_checks, flat.checks = flat.checks, []
+    start_samples, flat.samples = flat.samples, []
 
     closed, like, cost_like = contracts.trace_step(chain.step, like, key_like)
     likes, state_tree = jax.tree.flatten(like)
@@ -104,8 +105,8 @@ def trace_chain(
 
     kept = len(costs) * (3 if itemise else 1)
     start, transition = (
-        dataclasses.replace(stage, costs=stage.costs[:kept])
-        for stage in (start, transition)
+        dataclasses.replace(stage, costs=stage.costs[:kept], samples=tuple(samples))
+        for stage, samples in ((start, start_samples), (transition, flat.samples))
     )
     inputs = tuple(flat.consts), flat.key, flat.path, flat.step, tuple(state)
     model = Model(flat.graph, *inputs, start, transition, limit).extend(weights)

@@ -20,7 +20,8 @@ from .operations import (
     sign_of,
 )
 
-RECALL = "recall"
+# Jumps that bound no cell: a remembered outcome, and a parameter of a scored draw.
+RECALL, FROZEN = "recall", "frozen"
 
 _MOST_ROOTS = 4
 _ONE_ROOT = IDENTITIES | {
@@ -109,12 +110,19 @@ def candidates(graph: Graph, gap: Node) -> list[Node]:
     return sorted(filter(is_continuous_draw, reached), reverse=True)
 
 
-def plan_pivot(graph: Graph, comparison: Comparison, draw: Node) -> Pivot | Node:
-    """The plan, or else the jump whose cell cannot be found."""
-    nodes = [n for n in graph.ancestry([comparison.gap]) if n.descends(draw)]
+def plan_pivot(
+    graph: Graph, comparison: Comparison, draw: Node, also: Iterable[Node] = ()
+) -> Pivot | Node:
+    """The plan, or else the jump whose cell cannot be found.
+
+    The jumps that lead to the nodes `also` bound the cell too.
+    """
+    nodes = [n for n in graph.ancestry([comparison.gap, *also]) if n.descends(draw)]
     moved = _moved(nodes, draw)
     pinned = tuple(node for node in nodes if node.jump and node is not draw)
-    edges = [n for n in pinned if moved.intersection(n.args) and n.op != RECALL]
+    edges = [
+        n for n in pinned if moved.intersection(n.args) and n.op not in (RECALL, FROZEN)
+    ]
     for node in edges:
         if not is_discrete_draw(node) and not is_comparison(node):
             return node

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -12,11 +12,12 @@ from jax import lax
 from jax.extend.core import Literal
 
 from .._distributions import bits
+from .._distributions.marks import Form, mark_p
 from .._distributions.primitives import draw_p, require_p, words_p
 from .._errors import Kind, Problem
 from . import jaxprs, samplers
 from .graph import Graph, Node
-from .operations import COMPARISONS, describe_sign, sign_of
+from .operations import COMPARISONS, describe_sign, is_callback, sign_of
 from .sources import jax_function, locate, quote
 
 # The most equations that an inner loop may have once it is unrolled.
@@ -34,6 +35,31 @@ class Check:
 
 
 @dataclasses.dataclass(frozen=True)
+class Sample:
+    """A call of a distribution's `sample`.
+
+    Attributes:
+        arrays: What the distribution holds.
+        terms: Empty, or once the sample is sealed, some nodes for each array.
+    """
+
+    form: Form
+    source: str
+    value: Node
+    key: Node
+    arrays: tuple[Node, ...]
+    terms: tuple[tuple[Node | None, ...], ...] = ()
+
+    @property
+    def nodes(self) -> tuple[Node, ...]:
+        return self.value, self.key, *self.arrays, *jax.tree.leaves(self.terms)
+
+    def replace(self, nodes: Mapping[Node, Node]) -> "Sample":
+        fields = self.value, self.key, self.arrays, self.terms
+        return Sample(self.form, self.source, *jax.tree.map(nodes.__getitem__, fields))
+
+
+@dataclasses.dataclass(frozen=True)
 class Scope:
     """What encloses an equation. `active` says when its branch is the one taken."""
 
@@ -48,6 +74,7 @@ class Builder:
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
         self.checks: list[Check] = []
+        self.samples: list[Sample] = []
 
     def call(self, function: Callable[..., Any], *args: Node, scope: Any = None) -> Any:
         """The nodes of `function(*args)`, in the pytree that it returns."""
@@ -84,6 +111,12 @@ class Builder:
         if equation.primitive is require_p:
             self._require(args[1], params["message"], scope)
             return args[:1]
+        if equation.primitive is mark_p:
+            value, key, *arrays = args
+            self.samples.append(
+                Sample(params["form"], scope.source, value, key, tuple(arrays))
+            )
+            return [value]
         if name in _CALLS or (name.startswith("custom_") and _opens(equation, scope)):
             return self.inline(params.get("jaxpr") or params["call_jaxpr"], args, scope)
         if name == "cond" and not jaxprs.calls_back(equation):
@@ -101,6 +134,8 @@ class Builder:
         results = [var.aval for var in equation.outvars]
         if any(jaxprs.inner(equation)):
             jumps = [jaxprs.jumps_inside(equation, scope.smooth)] * len(results)
+        elif is_callback(primitive.name):
+            jumps = [True] * len(results)
         elif primitive is draw_p:
             jumps = [len(args) > params["law"].noise_operands]
         elif scope.smooth or (

@@ -6,8 +6,9 @@ from typing import Any
 from jax.extend.core import Literal, jaxprs_in_params
 
 from .._distributions.laws import DiscreteLaw
+from .._distributions.marks import mark_p
 from .._distributions.primitives import draw_p, require_p, words_p
-from .operations import STEPPED, is_real
+from .operations import STEPPED, is_callback, is_real
 from .sources import locate
 
 # The comparator of a sort and the update of a scatter are not code of the user's.
@@ -44,7 +45,7 @@ def draws_or_checks(equation: Any) -> bool:
 
 
 def calls_back(equation: Any) -> bool:
-    return any("callback" in nested.primitive.name for nested in walk(equation))
+    return any(is_callback(nested.primitive.name) for nested in walk(equation))
 
 
 def result_jumps(equation: Any, position: int) -> bool:
@@ -67,11 +68,17 @@ def jumps_inside(equation: Any, smooth: bool) -> bool:
             positions = [i for i, var in enumerate(nested.outvars) if var in used]
             if not positions:
                 continue
-            read = nested.invars[:1] if nested.primitive is require_p else nested.invars
+            read = (
+                nested.invars[:1]
+                if nested.primitive in (require_p, mark_p)
+                else nested.invars
+            )
             used.update(var for var in read if not isinstance(var, Literal))
             declared = smooth or locate(nested)[1]
             if nested.primitive is draw_p:
                 found = isinstance(nested.params["law"], DiscreteLaw)
+            elif nested.primitive is mark_p:
+                found = False
             elif any(inner(nested)):
                 found = jumps_inside(nested, declared)
             else:

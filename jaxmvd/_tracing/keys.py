@@ -10,7 +10,7 @@ from . import refusals
 from .evaluate import evaluate
 from .graph import Node
 from .model import Model, Stage
-from .motion import find_conditions
+from .motion import exclusive, find_conditions
 from .operations import DRAW
 
 
@@ -28,10 +28,7 @@ def refuse_shared_keys(model: Model, stage: Stage) -> None:
             users.setdefault(name, []).append(draw)
     for sharing in users.values():
         for first, second in itertools.combinations(sharing, 2):
-            taken = dict(conditions[first])
-            if all(
-                taken.get(which, case) == case for which, case in conditions[second]
-            ):
+            if not exclusive(conditions[first], conditions[second]):
                 raise refusals.shared_key(first, second)
 
 

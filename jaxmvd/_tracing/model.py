@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Hashable, Iterable, Mapping
 
-from .flatten import Check
+from .flatten import Check, Sample
 from .graph import Graph, Node
 
 
@@ -21,6 +21,7 @@ class Stage:
     costs: tuple[Node, ...]
     done: Node | None = None
     checks: tuple[Check, ...] = ()
+    samples: tuple[Sample, ...] = ()
 
     @property
     def future(self) -> tuple[Node, ...]:
@@ -35,18 +36,25 @@ class Stage:
     def targets(self) -> tuple[Node, ...]:
         return self.results + tuple(check.bad for check in self.checks)
 
+    @property
+    def nodes(self) -> tuple[Node, ...]:
+        """The targets, and what a method may read beside them."""
+        return self.targets + sum((sample.nodes for sample in self.samples), ())
+
     def replace(self, nodes: Mapping[Node, Node]) -> "Stage":
         return Stage(
             tuple(nodes[node] for node in self.state),
             tuple(nodes[node] for node in self.costs),
             self.done and nodes[self.done],
             tuple(Check(nodes[check.bad], check.problem) for check in self.checks),
+            tuple(sample.replace(nodes) for sample in self.samples),
         )
 
     def signature(self) -> Hashable:
         sizes = len(self.state), len(self.costs)
         problems = tuple(check.problem for check in self.checks)
-        return sizes, problems, tuple(node.index for node in self.targets)
+        forms = tuple((sample.form, sample.source) for sample in self.samples)
+        return sizes, problems, forms, tuple(node.index for node in self.nodes)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -79,7 +87,7 @@ class Model:
         return self.graph.signature(), stages, state, self.limit
 
     def rewrite(self, rule: Callable[[Node, Node], Node]) -> "Model":
-        nodes = self.graph.rewrite(self.targets, rule)
+        nodes = self.graph.rewrite(self.start.nodes + self.transition.nodes, rule)
         return dataclasses.replace(
             self,
             start=self.start.replace(nodes),

@@ -13,18 +13,28 @@ from .operations import is_continuous_draw
 # A value matters only when the first node, a scalar, equals the integer.
 Condition = tuple[Node, int]
 
-_FLAT = frozenset("stop_gradient floor ceil round sign".split())
+_FLAT = frozenset("stop_gradient frozen floor ceil round sign".split())
 
 
 @dataclasses.dataclass(frozen=True)
 class Motion:
+    seeds: tuple[Node, ...]
     moving: frozenset[Node]
     noisy: frozenset[Node]
 
 
 def find_motion(model: Model, differentiated: Iterable[Node]) -> Motion:
-    nodes = model.graph.ancestry(model.targets)
+    """A continuous draw is differentiated if its noise is among `differentiated`."""
+    nodes = model.graph.ancestry(model.start.nodes + model.transition.nodes)
+    given = set(differentiated)
+    differentiated = [
+        node
+        for node in nodes
+        if (node in given and node.op == "const")
+        or (is_continuous_draw(node) and node.args[0] in given)
+    ]
     return Motion(
+        tuple(differentiated),
         _spread(model, nodes, differentiated, lambda node: node.op not in _FLAT),
         _spread(model, nodes, filter(is_noise, nodes), lambda node: not node.jump),
     )
@@ -81,3 +91,9 @@ def find_conditions(
                     needed = needed | {(which, position - 1)}
             found[arg] = found.get(arg, needed) & needed
     return found
+
+
+def exclusive(first: Iterable[Condition], second: Iterable[Condition]) -> bool:
+    """Whether the two can never both hold."""
+    taken = dict(first)
+    return any(taken.get(which, case) != case for which, case in second)

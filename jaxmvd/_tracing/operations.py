@@ -39,6 +39,10 @@ LINEAR = IDENTITIES | SUMS | MOVES | {"neg", "reduce_sum", "cumsum", "scatter-ad
 EXTREMES = frozenset("max min reduce_max reduce_min cummax cummin sort".split())
 
 
+def is_callback(op: str) -> bool:
+    return "callback" in op or op == "ffi_call"
+
+
 def is_real(dtype: Any) -> bool:
     return jnp.issubdtype(dtype, jnp.inexact)
 

@@ -2,7 +2,7 @@
 
 from .._errors import BiasError, Kind, Problem
 from .graph import Node
-from .operations import DRAW
+from .operations import DRAW, is_callback
 from .sources import quote
 
 _LEVELS = (
@@ -22,6 +22,12 @@ _SPLIT = "Give each draw its own key from `jax.random.split`"
 
 def hidden_jump(node: Node) -> BiasError:
     op = node.args[0].op if node.op == "get" else node.op
+    if is_callback(op):
+        return BiasError(
+            f"A parameter moves an operand of this callback{quote(node.source)}which JAX "
+            "cannot differentiate. Let parameters reach it through draws alone, and use "
+            "`mvd.Auto()`. Or give it a `jax.custom_jvp`."
+        )
     if op in ("while", "scan", "cond"):
         return BiasError(
             f"A parameter moves a value that enters this `{op}`{quote(node.source)}"
@@ -73,6 +79,48 @@ def shared_key(first: Node, second: Node) -> BiasError:
     return BiasError(
         f"This draw{quote(first.source)}and this one{quote(second.source)}"
         f"share one key, so they are not independent. {_SPLIT}."
+    )
+
+
+def moving_support(node: Node, name: str) -> BiasError:
+    what = f"`{name}`" if name else "a parameter"
+    return BiasError(
+        f"The support of this draw{quote(node.source)}moves with {what}, or its density "
+        "has a jump that does, or it has no `log_prob`. Its score would be wrong. Use "
+        "`mvd.Auto()`, or give the distribution a `weak_derivative` and use "
+        "`mvd.Phantom(continuous=True)`."
+    )
+
+
+def hidden_parameter(node: Node) -> BiasError:
+    return BiasError(
+        f"This draw{quote(node.source)}moves with a parameter that its distribution "
+        "does not hold. Make every parameter a field of the class."
+    )
+
+
+def unsupported(method: str, what: str, node: Node) -> BiasError:
+    return BiasError(
+        f"`{method}` would be biased by this {what}{quote(node.source)}"
+        "Use `mvd.Auto()`, which differentiates it."
+    )
+
+
+def on_edge(node: Node) -> Problem:
+    return Problem(
+        Kind.BIAS,
+        f"A parameter of this draw{quote(node.source)}is on the edge of its range, where "
+        "some outcomes never occur and the score is wrong. Move it inside the range, or "
+        "use `mvd.Phantom()` or `mvd.SingleRun()`.",
+    )
+
+
+def tied(node: Node) -> Problem:
+    return Problem(
+        Kind.BIAS,
+        f"This comparison{quote(node.source)}flips at the same point as another, and one "
+        "run cannot tell their effects apart. Make it once and use the result twice, or "
+        "use `mvd.Phantom()`.",
     )
 
 

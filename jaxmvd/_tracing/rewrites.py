@@ -92,7 +92,7 @@ def hoist(model: Model, comparisons: Sequence[Comparison]) -> Model:
         (leaves[node], first[node], following[node]) for node in carried
     )
     stage = model.transition
-    stage = stage.replace(graph.substitute(stage.targets, leaves))
+    stage = stage.replace(graph.substitute(stage.nodes, leaves))
     return dataclasses.replace(model, transition=stage).prune()
 
 
@@ -128,7 +128,7 @@ def remember(model: Model, comparisons: Sequence[Comparison]) -> Model:
         current[old] = new
         return new
 
-    stage = stage.replace(graph.rewrite(stage.targets, rule))
+    stage = stage.replace(graph.rewrite(stage.nodes, rule))
     return dataclasses.replace(model, transition=stage)
 
 

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._distributions import laws
+from .._distributions.discrete import Bernoulli
 from .._distributions.primitives import draw
+from .._distributions.ranges import PROBABILITY
 from .sources import jax_function
 
 
@@ -23,6 +25,9 @@ def _uniform(key: Array, low: Array, high: Array, *, like: Any) -> Array:
 
 def _bernoulli(key: Array, probs: Array, *, like: Any) -> Array:
     probs, shape = jnp.broadcast_to(probs, like.shape), like.shape[key.ndim :]
+    if key.shape == ():
+        return Bernoulli(probs).sample(key) > 0
+    probs = PROBABILITY.check("`p` of `jax.random.bernoulli`", probs)
     return draw(laws.BernoulliLaw(), key, shape, probs.dtype, probs) > 0
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from . import refusals, rewrites
 from .equations import (
+    FROZEN,
     RECALL,
     Comparison,
     Pivot,
@@ -103,13 +104,18 @@ class Sites:
 
 
 def find_sites(model: Model, differentiated: Sequence[Node]) -> Sites:
-    """Raises `BiasError` for a jump that the inputs move and no site accounts for."""
+    """Raises `BiasError` for a jump that the inputs move and no site accounts for.
+
+    The only samples of `model` must be sealed ones.
+    """
     model = rewrites.spell_out(model, find_motion(model, differentiated))
     motion = find_motion(model, differentiated)
     for stage in (model.start, model.transition):
         _refuse_hidden_jumps(model, stage, motion)
     if any(
-        _flips(model, stage, motion) or _comparisons(model, stage, motion)
+        stage.samples
+        or _flips(model, stage, motion)
+        or _comparisons(model, stage, motion)
         for stage in (model.start, model.transition)
     ):
         for stage in (model.start, model.transition):
@@ -153,7 +159,7 @@ def _moved_jumps(model: Model, stage: Stage, motion: Motion) -> list[Node]:
 
 def _refuse_hidden_jumps(model: Model, stage: Stage, motion: Motion) -> None:
     for node in _moved_jumps(model, stage, motion):
-        if node.op != DRAW and not is_comparison(node):
+        if node.op not in (DRAW, FROZEN) and not is_comparison(node):
             raise refusals.hidden_jump(node)
 
 
@@ -177,7 +183,8 @@ def _late_comparisons(
             raise refusals.staircase(node)
         if not candidates(model.graph, comparison.gap):
             earlier = model.graph.ancestry([node])
-            if not may_wait or any(map(is_continuous_draw, earlier)):
+            sealed = any(node.descends(one.value) for one in model.transition.samples)
+            if not may_wait or sealed or any(map(is_continuous_draw, earlier)):
                 raise refusals.old_noise(node)
             late.append(comparison)
     return late

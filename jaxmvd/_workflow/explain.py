@@ -76,9 +76,23 @@ def explain(loss: Loss, params: PyTree, key: PRNGKeyArray) -> Explanation:
 
 def _rows(estimator: Estimator) -> Iterator[Row]:
     model, treatments = estimator.model, estimator.treatments()
+    sealed = {one.value: one for one in model.start.samples + model.transition.samples}
+    inside = {
+        node
+        for one in sealed.values()
+        for node in set(model.graph.ancestry([one.value]))
+        - set(model.graph.ancestry([one.key, *one.arrays]))
+    }
     for node in model.graph.ancestry(model.start.results + model.transition.results):
         moves = bool(estimator.moving.intersection(node.args))
-        if node.op == DRAW:
+        if node in sealed:
+            kind, usual = (
+                f"{sealed[node].form.kind.__name__} draw",
+                "no parameter reaches it",
+            )
+        elif node in inside:
+            continue
+        elif node.op == DRAW:
             kind = f"{node.params['law'].name} draw"
             usual = (
                 "pathwise" if is_continuous_draw(node) else "no parameter reaches it"

@@ -1,0 +1,85 @@
+"""The mark that `sample` leaves in a traced step: which distribution drew a value.
+
+Methods that differentiate a whole distribution, by its triples or by its score, read
+it. To every other program it is the identity.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Form:
+    """A call of `sample`, less the arrays that its distribution holds.
+
+    Attributes:
+        fixed: The distribution's leaves, with None for each array.
+        names: The field that holds each array, or "" if it lies deeper.
+        axes: For each `vmap` around the call, innermost first, the axis that it maps
+            of the key and of each array. Those of the value lead.
+    """
+
+    kind: type
+    tree: Any
+    fixed: tuple[Any, ...]
+    names: tuple[str, ...]
+    shape: tuple[int, ...]
+    axes: tuple[tuple[int | None, ...], ...] = ()
+
+    def build(self, arrays: Sequence[Array]) -> Any:
+        given = iter(arrays)
+        return self.tree.unflatten(
+            [next(given) if x is None else x for x in self.fixed]
+        )
+
+    def mapped(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """`function(value, *arrays)` under the enclosing `vmap`s."""
+        for _, *axes in self.axes:
+            function = jax.vmap(function, (0, *axes))
+        return function
+
+
+def mark(value: Any, distribution: Any, key: Array, shape: tuple[int, ...]) -> Any:
+    if not isinstance(value, jax.core.Tracer):
+        return value
+    pairs, tree = jax.tree.flatten_with_path(distribution)
+    held = [(path, leaf) for path, leaf in pairs if _is_operand(leaf)]
+    names = tuple(
+        getattr(path[0], "name", "") if len(path) == 1 else "" for path, _ in held
+    )
+    fixed = tuple(None if _is_operand(leaf) else leaf for _, leaf in pairs)
+    form = Form(type(distribution), tree, fixed, names, shape)
+    try:
+        hash(form)
+    except TypeError:
+        return value
+    return mark_p.bind(value, key, *(jnp.asarray(leaf) for _, leaf in held), form=form)
+
+
+def _is_operand(leaf: Any) -> bool:
+    return eqx.is_array(leaf) or isinstance(leaf, float)
+
+
+def _mark_batch(operands: Sequence[Array], axes: Sequence[Any], *, form: Form) -> Any:
+    """The arrays stay the very ones from which the value was computed."""
+    pairs = zip(operands, axes, strict=True)
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    value = batching.bdim_at_front(operands[0], axes[0], size)
+    form = dataclasses.replace(form, axes=(*form.axes, tuple(axes[1:])))
+    return mark_p.bind(value, *operands[1:], form=form), 0
+
+
+mark_p = Primitive("jaxmvd_mark")
+mark_p.def_impl(lambda value, *_, form: value)
+mark_p.def_abstract_eval(lambda value, *_, form: value)
+mlir.register_lowering(mark_p, lambda _, value, *__, form: [value])
+ad.primitive_jvps[mark_p] = lambda xs, ts, form: (mark_p.bind(*xs, form=form), ts[0])
+batching.primitive_batchers[mark_p] = _mark_batch
