@@ -127,6 +127,13 @@ def guarded_rate(t, first, second):
     return lax.cond(z > t, lambda: 1 + mvd.Poisson(z - t).sample(second), lambda: 0)
 
 
+def twins(t, first, second):
+    """The first comparison is best solved for one draw, and the second for both."""
+    z = normal(first)
+    gap = z + 0 * (z > 1) - normal(second)
+    return jnp.where(gap < t, gap - 1, gap) < t
+
+
 def basket_oracle(t):
     return mean(
         lambda z: cdf(np.log(np.maximum(5 * t - np.exp(z), 1e-300))), np.log(5 * t)
@@ -142,6 +149,7 @@ SEVERAL_DRAWS = {
         lambda t, a, b: normal(a) < mvd.Normal(t, 2).sample(b),
         lambda t: cdf(t / np.sqrt(5)),
     ),
+    "twins whose draws push opposite ways": (twins, lambda t: cdf(t / np.sqrt(2))),
     "a faint last draw": (lambda t, a, b: normal(a) + 1e-4 * normal(b) < t, cdf),
     "any": (lambda t, a, b: (normal(a, 4) > t).any(), lambda t: 1 - cdf(t) ** 4),
     "all": (lambda t, a, b: (normal(a, (2, 2)) > -t).all(), lambda t: cdf(t) ** 4),

@@ -20,7 +20,7 @@ from .._tracing.motion import Condition
 from .._tracing.operations import law_parameters
 from .._tracing.sites import Threshold
 from .base import Lane
-from .lines import Index, Line, pick, places
+from .lines import Index, Line, irregular, pick, places
 from .roots import WIDE, Root, find_cell, solve
 
 # The widest blur of a root, as a share of its draw's spread.
@@ -31,9 +31,10 @@ class Found(NamedTuple):
     """One root of each element of a comparison.
 
     Attributes:
+        root: Its upper side lies in the direction of its margin, which has a sign.
         beside: A point next to the root, at which the gap has a slope.
         mass: The root's hazard rate, with the draw's spread as the unit.
-        factor: Probability flows up the pivot at mass * factor * d gap.
+        factor: Probability flows to the upper side at mass * factor * d gap.
         index: The element of the draw that is the pivot.
     """
 
@@ -136,14 +137,43 @@ def _cross(
     for number, root in enumerate(roots):
         inside = (root.point > cell.low.point) & (root.point < cell.high.point)
         coarse |= inside & is_coarse(line, root)
-        before, after = (root.point + side * WIDE * root.margin for side in (-1, 1))
         valid = jnp.asarray(True)
-        if line.pivot.walls:
-            valid = (after > cell.low.point) & (after < cell.high.point) & (width > 0)
         for earlier in roots[:number]:
-            valid &= ~((earlier.point > before) & (earlier.point < after))
-        found.append(examine(site, line, element, root, valid, width, chance))
+            valid &= ~(abs(earlier.point - root.point) < WIDE * root.margin)
+        one = _oriented(
+            site,
+            line,
+            element,
+            examine(site, line, element, root, valid, width, chance),
+        )
+        if line.pivot.walls:
+            after = one.root.point + WIDE * one.root.margin
+            inside = (after > cell.low.point) & (after < cell.high.point) & (width > 0)
+            one = one._replace(mass=jnp.where(inside, one.mass, 0))
+        found.append(one)
     return found, jnp.broadcast_to(missing | lost, coarse.shape), coarse
+
+
+def _oriented(site: Threshold, line: Line, element: Index, found: Found) -> Found:
+    """Turn the root, so that its upper side is the same side for every pivot.
+
+    Comparisons that share a surface take turns to cross it, and must all go one way.
+    That is the way of one fixed direction in the noise.
+    """
+    own, gap = line.pivot.draw, site.comparison.gap
+    if len(site.draws) < 2 and (not site.draws or own.size == 1 or element is None):
+        return found
+    draws = {draw: line.fixed[draw] for draw in site.draws} | {
+        own: line.place(found.beside)
+    }
+
+    def at(draws: Values) -> Reals:
+        return pick(line.given([gap], draws)[gap], gap.shape, element)
+
+    _, slope = jax.jvp(at, (draws,), ({draw: irregular(draw) for draw in draws},))
+    sign = jnp.where(slope * found.factor < 0, -1, 1).astype(found.beside.dtype)
+    root = found.root._replace(margin=hold(sign * found.root.margin))
+    return found._replace(root=root, factor=sign * found.factor)
 
 
 def examine(

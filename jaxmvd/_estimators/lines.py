@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._distributions.laws import ContinuousLaw, Reals
@@ -87,6 +88,15 @@ class Line:
                 if other not in self.pinned:
                     errors[other] = _rounding(other, values, errors)
         return errors[node]
+
+
+def irregular(node: Node) -> Array:
+    """Numbers in [1, 2] that no linear map of the user's will cancel exactly."""
+    if node.size <= 64:
+        position = np.arange(node.size).reshape(node.shape) + node.index / 7
+        return jnp.asarray(1.5 + 0.5 * np.sin(position**2), node.dtype)
+    position = jnp.arange(node.size, dtype=float).reshape(node.shape) + node.index / 7
+    return (1.5 + 0.5 * jnp.sin(position**1.5)).astype(node.dtype)
 
 
 def ulp(value: Array) -> Array:

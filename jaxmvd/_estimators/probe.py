@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from .._distributions.laws import Flags
@@ -23,6 +22,7 @@ from .._tracing.sites import Sites, StageSites, Threshold
 from .._tracing.terms import Term
 from .base import Lane
 from .crossings import holds
+from .lines import irregular
 
 
 class Memory(NamedTuple):
@@ -134,7 +134,7 @@ def _probe(fixed: Values, targets: Iterable[Node], seeds: Values, rule: Rule) ->
     def shifted(size: Array) -> Values:
         def shift(node: Node, value: Any) -> Array:
             scale = jnp.where(value == 0, 1, abs(value)) if node.run is None else 1
-            change = jax.lax.stop_gradient(_irregular(node) * scale)
+            change = jax.lax.stop_gradient(irregular(node) * scale)
             return value + jnp.where(seeds[node], change * size.astype(node.dtype), 0)
 
         edits = {node: functools.partial(shift, node) for node in seeds}
@@ -142,12 +142,3 @@ def _probe(fixed: Values, targets: Iterable[Node], seeds: Values, rule: Rule) ->
         return {target: jnp.asarray(values[target]) for target in targets}
 
     return jax.jvp(shifted, (jnp.zeros(()),), (jnp.ones(()),))[1]
-
-
-def _irregular(node: Node) -> Array:
-    """Numbers in [1, 2] that no linear map of the user's will cancel exactly."""
-    if node.size <= 64:
-        position = np.arange(node.size).reshape(node.shape) + node.index / 7
-        return jnp.asarray(1.5 + 0.5 * np.sin(position**2), node.dtype)
-    position = jnp.arange(node.size, dtype=float).reshape(node.shape) + node.index / 7
-    return (1.5 + 0.5 * jnp.sin(position**1.5)).astype(node.dtype)

@@ -173,12 +173,15 @@ def _search(
 ) -> tuple[Root, Bool[Array, "..."]]:
     gap = equation.comparison.gap
     outcome = functools.partial(line.value, equation.comparison.members[0], element)
-    # A root on the cell's lower wall belongs to the cell.
-    low = cell.low.point - WIDE * cell.low.margin
-    if line.pivot.walls:
-        undefined = jnp.isnan(line.value(gap, element, low))
-        low = jnp.where(undefined, cell.low.point + cell.low.margin, low)
-    left, right, missing = _bisect(line, outcome, low, cell.high)
+
+    def end(wall: Root, outward: int) -> Reals:
+        """A root on a wall may belong to the cell, so look beyond it if possible."""
+        inner, outer = (wall.point + outward * x * wall.margin for x in (-1, WIDE))
+        if not line.pivot.walls:
+            return inner
+        return jnp.where(jnp.isnan(line.value(gap, element, outer)), inner, outer)
+
+    left, right, missing = _bisect(line, outcome, end(cell.low, -1), end(cell.high, 1))
     steeper = abs(line.slope(gap, element, left)) > abs(line.slope(gap, element, right))
     point = jnp.where(steeper, left, right)
     error = pick(line.rounding(gap, point), gap.shape, element)
@@ -197,14 +200,14 @@ def _level_ends(
             return compare(line.value(draw, element, point), sampled)
 
         low = cell.low.point + cell.low.margin
-        _, right, lost = _bisect(line, outcome, low, cell.high)
+        _, right, lost = _bisect(line, outcome, low, cell.high.point - cell.high.margin)
         roots.append(_floored(line, Root(right, jnp.zeros_like(right))))
         missing |= lost
     return roots, missing
 
 
 def _bisect(
-    line: Line, outcome: Callable[[Reals], Array], low: Reals, wall: Root
+    line: Line, outcome: Callable[[Reals], Array], low: Reals, high: Reals
 ) -> tuple[Reals, Reals, Bool[Array, "..."]]:
     """Two neighbouring floats between which `outcome` flips, or NaN if it does not.
 
@@ -212,7 +215,7 @@ def _bisect(
     that there is another root.
     """
     low = jnp.maximum(low, 1e-20) if line.law.positive else low
-    high = wall.point - wall.margin - ulp(wall.point)
+    high = high - ulp(high)
     below = outcome(low)
     found = (outcome(high) != below) & (low < high)
 

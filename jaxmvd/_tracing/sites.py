@@ -57,6 +57,7 @@ class Threshold:
         stale: Whether each path must be watched for noise that the pivots miss.
         recall: The node that remembers its outcome, if one does. The outcome can
             then matter later, even where `conditions` fail now.
+        draws: All that move it, if another comparison could share its surface.
     """
 
     comparison: Comparison
@@ -66,6 +67,7 @@ class Threshold:
     recall: Node | None = None
     conditions: tuple[Condition, ...] = ()
     lasting: bool = True
+    draws: tuple[Node, ...] = ()
 
     @property
     def node(self) -> Node:
@@ -241,14 +243,17 @@ def _stage_sites(model: Model, stage: Stage, motion: Motion) -> StageSites:
         Flip(draw, shared(draw), draw in lasting)
         for draw in _flips(model, stage, motion)
     )
+    planned = _thresholds(model, stage, motion)
+    alone = sum(site.node.size for site in planned) == 1
     thresholds = tuple(
         dataclasses.replace(
             site,
+            draws=() if alone else tuple(candidates(model.graph, site.comparison.gap)),
             recall=recalls.get(site.node),
             conditions=shared(*site.comparison.members),
             lasting=bool(lasting.intersection(site.comparison.members)),
         )
-        for site in _thresholds(model, stage, motion)
+        for site in planned
     )
     return StageSites(stage, flips, thresholds)
 
