@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench fuzz
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python -m examples.inventory
@@ -18,6 +18,10 @@ lint: $(VENV)/.has-lint
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.inventory
+	$(BIN)/python -m benchmarks.methods
+
+fuzz: $(VENV)/.has-test
+	$(BIN)/python -m tests.fuzz.judge 0 1000
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -5,7 +5,7 @@ import enum
 import operator
 from typing import Any
 
-import jax
+from jax.core import Tracer
 
 
 class BiasError(Exception):
@@ -40,7 +40,7 @@ class Problem:
 
 def whole_number(value: Any, name: str, *, least: int, most: int = 2**31 - 1) -> int:
     """`value` as a Python int, for an argument that fixes the shape of a program."""
-    if isinstance(value, jax.core.Tracer):
+    if isinstance(value, Tracer):
         raise TypeError(
             f"`{name}` must be a Python int, but it is traced. Under `jax.jit`, "
             "close over it or list it in `static_argnames`."

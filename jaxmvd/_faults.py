@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from ._errors import Problem
@@ -42,7 +42,7 @@ class Verdict(eqx.Module):
 
     def guard(self, result: PyTree) -> Any:
         """`result`, unless there is a problem. It is raised now, or else at run time."""
-        if not isinstance(self.code, jax.core.Tracer):
+        if not isinstance(self.code, Tracer):
             if int(self.code) != CLEAR:
                 raise self.problems[int(self.code) % _PER_KIND].error()
             return result

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .bits import as_key
@@ -89,7 +90,7 @@ class Builtin(Distribution):
     def __check_init__(self) -> None:
         for name, allowed in self._ranges().items():
             value = getattr(self, name)
-            if not isinstance(value, jax.core.Tracer):
+            if not isinstance(value, Tracer):
                 allowed.check(self._label(name), value)
 
     def _triples(self) -> dict[str, Any]:
@@ -125,7 +126,7 @@ def as_parameter(value: Any) -> Any:
     """A field's converter. It leaves constants concrete, even under `jax.jit`."""
     if value is None or isinstance(value, (int, float, jax.Array)):
         return value
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value)):
         return jnp.asarray(value)
     array = np.asarray(value)
     if array.dtype.kind not in "biuf":

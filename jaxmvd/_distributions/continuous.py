@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.core import Tracer
 from jax.scipy.special import betaln, gammaln, xlog1py, xlogy
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
@@ -20,7 +21,7 @@ _ORDERED = Range("at least `low`", lambda high, low: high >= low)
 
 
 def _normal_log_prob(value: ArrayLike, loc: Array, scale: Array) -> Reals:
-    standard = (value - loc) / scale
+    standard = jnp.subtract(value, loc) / scale
     return -0.5 * standard**2 - jnp.log(scale) - 0.5 * math.log(2 * math.pi)
 
 
@@ -189,7 +190,7 @@ class Uniform(Builtin):
     high: Parameter = eqx.field(default=1.0, converter=as_parameter)
 
     def __check_init__(self) -> None:
-        if not any(isinstance(x, jax.core.Tracer) for x in (self.low, self.high)):
+        if not any(isinstance(x, Tracer) for x in (self.low, self.high)):
             _ORDERED.check(self._label("high"), self.high, self.low)
 
     def _ranges(self) -> dict[str, Range]:

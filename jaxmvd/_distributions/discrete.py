@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jax.scipy.special import digamma, gammaln, xlog1py, xlogy
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
@@ -145,7 +146,7 @@ class Binomial(Builtin):
     probs: Parameter = eqx.field(converter=as_parameter)
 
     def __check_init__(self) -> None:
-        if not isinstance(self.total_count, jax.core.Tracer):
+        if not isinstance(self.total_count, Tracer):
             _TRIALS.check(self._label("total_count"), self.total_count)
 
     def _ranges(self) -> dict[str, Range]:

@@ -92,7 +92,7 @@ class LogGammaLaw(ContinuousLaw):
         exact = jnp.where(
             log_draw < _LOG_TINY,
             (lax.digamma(modest + 1) - log_draw) / modest,
-            lax.random_gamma_grad(modest, draw) / draw,
+            lax.random_gamma_grad(modest, draw) / draw,  # pyright: ignore[reportCallIssue]
         )
 
         # Temme's inversion: eta = z / sqrt(a) + (eta / 36 - 1 / 3) / a + ...

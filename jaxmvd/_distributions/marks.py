@@ -11,6 +11,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.core import Tracer
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
@@ -48,7 +49,7 @@ class Form:
 
 
 def mark(value: Any, distribution: Any, key: Array, shape: tuple[int, ...]) -> Any:
-    if not isinstance(value, jax.core.Tracer):
+    if not isinstance(value, Tracer):
         return value
     pairs, tree = jax.tree.flatten_with_path(distribution)
     held = [(path, leaf) for path, leaf in pairs if _is_operand(leaf)]

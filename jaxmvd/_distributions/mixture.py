@@ -47,7 +47,7 @@ class Mixture(Builtin):
         (probs,) = self._checked()
         choosing, *keys = jax.random.split(as_key(key), 1 + len(self.components))
         own = [jax.eval_shape(part.sample, choosing).shape for part in self.components]
-        full = as_shape(shape) + jnp.broadcast_shapes(probs.shape[:-1], *own)
+        full = as_shape(shape) + np.broadcast_shapes(probs.shape[:-1], *own)
         index = _fill(Categorical(probs), choosing, probs.shape[:-1], full)
         draws = [
             _fill(*arguments, full)

@@ -9,6 +9,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Float, Key
@@ -44,15 +45,15 @@ def _words(key: Key[Array, "..."], *, shape: tuple[int, ...]) -> bits.Words:
 
 words_p = _define("jaxmvd_words", _words, "shape", several=True)
 words_p.def_abstract_eval(
-    lambda key, *, shape: [jax.core.ShapedArray(key.shape + shape, jnp.uint32)] * 2
+    lambda key, *, shape: [ShapedArray(key.shape + shape, jnp.uint32)] * 2
 )
 _batch_in_front(words_p)
 
 
-def _draw_type(*operands: Any, law: Law) -> jax.core.ShapedArray:
+def _draw_type(*operands: Any, law: Law) -> ShapedArray:
     continuous = isinstance(law, ContinuousLaw)
     dtype = operands[-1].dtype if continuous else jnp.result_type(int)
-    return jax.core.ShapedArray(operands[0].shape, dtype)
+    return ShapedArray(operands[0].shape, dtype)
 
 
 def _draw_jvp(operands: Sequence[Array], tangents: Sequence[Any], *, law: Law) -> Any:

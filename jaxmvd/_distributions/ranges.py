@@ -4,9 +4,9 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 from .primitives import require_p
 
@@ -27,7 +27,7 @@ class Range:
     def check(self, name: str, value: Any, *others: Any) -> Any:
         """`value`, tied to an error that names it if it lies outside the range."""
         message = f"{name} must be {self.description}"
-        if any(isinstance(x, jax.core.Tracer) for x in (value, *others)):
+        if any(isinstance(x, Tracer) for x in (value, *others)):
             bad = jnp.logical_not(self.holds(value, *others))
             return require_p.bind(jnp.asarray(value), bad, message=f"{message}.")
         if not np.all(self.holds(*map(np.asarray, (value, *others)))):

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.core import Tracer
 from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad
 from jaxtyping import Array
@@ -70,7 +71,7 @@ def _mean_total_jvp(task: Task, primals: Any, tangents: Any) -> tuple[Any, Any]:
     differentiated = nonzero(task.model, tangents)
     consts = [
         once_p.bind(const, task=task, differentiated=differentiated)
-        if node.real and isinstance(const, jax.core.Tracer)
+        if node.real and isinstance(const, Tracer)
         else const
         for node, const in zip(task.model.consts, consts, strict=True)
     ]

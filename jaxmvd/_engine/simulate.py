@@ -130,5 +130,5 @@ def _record_jvp(task: Task, primals: Any, tangents: Any) -> Any:
             task, tuple(given.get(i, x) for i, x in enumerate(consts)), key
         )
 
-    chosen = [[group[i] for i in positions] for group in (consts, tangents[0])]
-    return jax.jvp(record, *chosen)
+    chosen, changes = ([group[i] for i in positions] for group in (consts, tangents[0]))
+    return jax.jvp(record, chosen, changes)

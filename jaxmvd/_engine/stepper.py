@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import Tracer
 from jaxtyping import Array, Bool, PyTree, UInt32
 
 from .._estimators.base import (
@@ -187,7 +188,7 @@ class Stepper:
 
 
 def _still(value: Any) -> Any:
-    traced = isinstance(value, jax.core.Tracer)
+    traced = isinstance(value, Tracer)
     real = traced and jnp.issubdtype(value.dtype, jnp.inexact)
     return lax.stop_gradient(value) if real else value
 

@@ -35,14 +35,14 @@ class Found(NamedTuple):
         beside: A point next to the root, at which the gap has a slope.
         mass: The root's hazard rate, with the draw's spread as the unit.
         factor: Probability flows to the upper side at mass * factor * d gap.
-        index: The element of the draw that is the pivot.
+        place: The element of the draw that is the pivot.
     """
 
     root: Root
     beside: Reals
     mass: Reals
     factor: Reals
-    index: Int[Array, "..."]
+    place: Int[Array, "..."]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Crossing:
         """`draw`, with the chosen event's `point` in the place of its pivot."""
         if self.aligned:
             return jnp.where(chosen, point, draw)
-        here = chosen.any() & (places(draw.shape) == take(chosen, self.found.index))
+        here = chosen.any() & (places(draw.shape) == take(chosen, self.found.place))
         return jnp.where(here, take(chosen, point), draw)
 
     def direction(self, lane: Lane, chosen: Flags) -> Float[Array, ""]:

@@ -115,7 +115,9 @@ class _Phantoms(Estimator):
     def differentiable(self, carried: slots.Slots | None) -> PyTree:
         return carried is not None and slots.DIFFERENTIABLE
 
-    def finish(self, carried: slots.Slots | None) -> tuple[list[Array] | None, Code]:
+    def finish(
+        self, carried: slots.Slots | None
+    ) -> tuple[Sequence[Array] | None, Code]:
         if carried is None:
             return super().finish(carried)
         return [term.sum(0) for term in carried.terms], carried.fault.min()

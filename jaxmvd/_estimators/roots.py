@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -141,7 +141,7 @@ def _invert(line: Line, equation: Equation, core: Node, element: Index) -> list[
     return roots
 
 
-def _undo(node: Node, position: int, other: Array, value: Array) -> list[Array]:
+def _undo(node: Node, position: int, other: Any, value: Array) -> list[Array]:
     """The values of one operand at which `node` is `value`, or has a pole."""
     op = node.op
     if op == "sub":

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import ArrayLike
 
 from .._distributions.ranges import NONNEGATIVE
@@ -17,7 +17,7 @@ def _as_discount(discount: Any) -> ArrayLike:
         raise ValueError(
             f"`discount` must be a scalar, but has shape {np.shape(discount)}."
         )
-    if isinstance(discount, jax.core.Tracer):
+    if isinstance(discount, Tracer):
         return discount
     return NONNEGATIVE.check("`discount`", discount)
 

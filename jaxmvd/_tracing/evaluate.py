@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.core import ShapedArray
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -99,9 +100,7 @@ def _scale(tangent: Array, slope: Array) -> Array:
 _scale_p = Primitive("jaxmvd_scale")
 _scale_p.def_impl(_scale)
 _scale_p.def_abstract_eval(
-    lambda tangent, slope: jax.core.ShapedArray(
-        tangent.shape or slope.shape, tangent.dtype
-    )
+    lambda tangent, slope: ShapedArray(tangent.shape or slope.shape, tangent.dtype)
 )
 mlir.register_lowering(_scale_p, mlir.lower_fun(_scale, False))
 ad.defbilinear(
