@@ -48,6 +48,10 @@ ONE_DRAW = {
     ),
     "abs": (lambda t, z: abs(z - 1) < t, lambda t: cdf(1 + t) - cdf(1 - t)),
     "square": (lambda t, z: z**2 < t, lambda t: 2 * cdf(np.sqrt(t)) - 1),
+    "a quadratic": (
+        lambda t, z: z * (z - 1) < t,
+        lambda t: cdf(0.5 + np.sqrt(0.25 + t)) - cdf(0.5 - np.sqrt(0.25 + t)),
+    ),
     "on an atom": (lambda t, z: jnp.maximum(z + t, 0) > 0, cdf),
     "equal to an atom": (lambda t, z: jnp.clip(z + t, 0, 1) == 1, lambda t: cdf(t - 1)),
     "a pole": (lambda t, z: 1 / (z + t) > 2, lambda t: cdf(0.5 - t) - cdf(-t)),
@@ -161,6 +165,10 @@ SEVERAL_DRAWS = {
     "a sum of assets": (
         lambda t, a, b: mvd.LogNormal().sample(a, 2).sum() < 5 * t,
         basket_oracle,
+    ),
+    "a norm": (
+        lambda t, a, b: jnp.linalg.norm(normal(a, 3) + jnp.array([t, 0, 0])) < 4 * t,
+        lambda t: stats.ncx2.cdf(16 * t**2, 3, t**2),
     ),
     "a maximum": (lambda t, a, b: normal(a, 3).max() < t, lambda t: cdf(t) ** 3),
     "argmin": (

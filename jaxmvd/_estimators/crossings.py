@@ -246,16 +246,14 @@ def _choose_index(
     draw, equation = line.pivot.draw, line.pivot.equation
     if uniform is None or equation.aligned:
         return 0 if draw.size == 1 else element, None
-    node, shape = (
-        equation.core or equation.comparison.gap,
-        equation.comparison.gap.shape,
-    )
+    core = None if equation.quadratic else equation.core
+    node, shape = core or equation.comparison.gap, equation.comparison.gap.shape
 
     def gap(value: Reals) -> Reals:
         return pick(line.given([node], {draw: value})[node], shape, element)
 
     slopes = jax.grad(gap)(jnp.full(draw.shape, 0.5, draw.dtype))
-    if equation.core is not None:
+    if core is not None:
         return jnp.argmax(abs(slopes * _spread(draw, line.fixed))), None
     likely = (abs(slopes.ravel()) > 0).astype(uniform.dtype)
     chances = likely + 0.1 * jnp.maximum(likely.sum(), 1) / draw.size

@@ -109,7 +109,7 @@ def _floored(line: Line, root: Root) -> Root:
 
 
 def _invert(line: Line, equation: Equation, core: Node, element: Index) -> list[Root]:
-    """Undo the layers, and solve the affine core."""
+    """Undo the layers, and solve the core."""
     shape, sample = equation.comparison.gap.shape, line.sample
     zero = jnp.zeros(sample.shape, equation.comparison.gap.dtype)
     targets = [(zero, zero)]
@@ -132,12 +132,25 @@ def _invert(line: Line, equation: Equation, core: Node, element: Index) -> list[
         values = line.given([core], {line.pivot.draw: line.place(point)})
         return pick(values[core], shape, element)
 
-    offset, slope = jax.jvp(along, (jnp.zeros_like(sample),), (jnp.ones_like(sample),))
+    def tangent(point: Reals) -> tuple[Reals, Reals]:
+        return jax.jvp(along, (point,), (jnp.ones_like(point),))
+
+    origin = jnp.zeros_like(sample)
+    offset, slope = tangent(origin)
     roots = []
     for value, error in targets:
-        point = ((value - offset) / slope).astype(sample.dtype)
-        error = error + pick(line.rounding(core, point), shape, element)
-        roots.append(Root(point, error / abs(slope)))
+        points, steepness = [(value - offset) / slope], abs(slope)
+        if equation.quadratic:
+            _, (_, bend) = jax.jvp(tangent, (origin,), (jnp.ones_like(origin),))
+            # The form that subtracts no two nearly equal numbers.
+            steepness = jnp.sqrt(slope**2 + 2 * bend * (value - offset))
+            half = (slope + jnp.where(slope < 0, -steepness, steepness)) / 2
+            points = [(value - offset) / half, -2 * half / bend]
+            error = error + 4 * (ulp(offset) + ulp(value))
+        for point in points:
+            point = point.astype(sample.dtype)
+            rounding = pick(line.rounding(core, point), shape, element)
+            roots.append(Root(point, (error + rounding) / steepness))
     return roots
 
 

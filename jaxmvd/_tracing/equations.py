@@ -24,6 +24,7 @@ from .operations import (
 RECALL, FROZEN = "recall", "frozen"
 
 _MOST_ROOTS = 4
+_NO_POLYNOMIAL = 3
 _ONE_ROOT = IDENTITIES | {
     *"add add_any sub neg mul div max min select_n exp log log1p expm1".split(),
     *"sqrt rsqrt logistic tanh erf erf_inv".split(),
@@ -49,8 +50,8 @@ class Equation:
     Attributes:
         layers: Invertible operations from the gap down, each with the position of its
             operand that the draw moves.
-        core: What is left under the layers, if it is affine in the draw. Otherwise
-            the root must be searched for.
+        core: What is left under the layers, if it is affine or `quadratic` in the
+            draw. Otherwise the root must be searched for.
         aligned: Whether each element moves with the draw's element at its place alone.
     """
 
@@ -58,6 +59,7 @@ class Equation:
     layers: tuple[tuple[Node, int], ...]
     core: Node | None
     aligned: bool
+    quadratic: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -151,20 +153,24 @@ def _equation(
     graph: Graph, comparison: Comparison, draw: Node, moved: set[Node]
 ) -> Equation:
     nodes = [node for node in graph.ancestry([comparison.gap]) if node in moved]
-    affine = {draw}
+    degrees = {draw: 1}
     for node in nodes:
-        if _keeps_affine(node, [arg for arg in node.args if arg in moved], affine):
-            affine.add(node)
+        if node is not draw:
+            degrees[node] = _degree(node, [degrees.get(arg, 0) for arg in node.args])
     aligned = all(is_aligned(node, draw) for node in nodes)
 
     node, layers, roots = comparison.gap, [], 1
-    while node not in affine:
+    while degrees.get(node) != 1:
         positions = [i for i, arg in enumerate(node.args) if arg in moved]
-        roots *= root_count(node, positions[0]) if len(positions) == 1 else 0
-        if not 0 < roots <= _MOST_ROOTS:
+        count = root_count(node, positions[0]) if len(positions) == 1 else 0
+        if not 0 < roots * count <= _MOST_ROOTS:
+            if degrees.get(node) == 2 and 2 * roots <= _MOST_ROOTS:
+                return Equation(
+                    comparison, tuple(layers), node, aligned, quadratic=True
+                )
             return Equation(comparison, (), None, aligned)
         layers.append((node, positions[0]))
-        node = node.args[positions[0]]
+        node, roots = node.args[positions[0]], roots * count
     return Equation(comparison, tuple(layers), node, aligned)
 
 
@@ -173,14 +179,16 @@ def is_aligned(node: Node, draw: Node) -> bool:
     return node.shape == draw.shape and (elementwise or draw.shape == ())
 
 
-def _keeps_affine(node: Node, operands: list[Node], affine: set[Node]) -> bool:
-    if not node.real or not all(arg in affine and arg.real for arg in operands):
-        return False
+def _degree(node: Node, operands: list[int]) -> int:
+    """Of `node` as a polynomial in the draw, given those of its operands."""
+    if not node.real:
+        return _NO_POLYNOMIAL
     if node.op in ("mul", "dot_general"):
-        return len(operands) == 1
-    if node.op == "div":
-        return operands == [node.args[0]]
-    return node.op in LINEAR
+        return sum(operands)
+    if node.op == "square" or (node.op == "integer_pow" and node.params["y"] == 2):
+        return 2 * operands[0]
+    linear = node.op in LINEAR or (node.op == "div" and operands[1] == 0)
+    return max(operands) if linear else _NO_POLYNOMIAL
 
 
 def root_count(node: Node, position: int) -> int:
