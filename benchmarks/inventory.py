@@ -89,7 +89,7 @@ def measure(run: Callable[[int], float], repeats: int) -> tuple[float, float, fl
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--paths", type=int, default=16384)
-    parser.add_argument("--repeats", type=int, default=1000)
+    parser.add_argument("--repeats", type=int, default=500)
     arguments = parser.parse_args()
     paths, repeats = arguments.paths, arguments.repeats
 
@@ -105,13 +105,12 @@ def main() -> None:
         ),
         "jaxmvd, Auto()": ours(mvd.Auto()),
         "jaxmvd, Phantom(slots=1)": ours(mvd.Phantom(slots=1)),
-        "jaxmvd, Phantom(slots=4)": ours(mvd.Phantom(slots=4)),
-        "jaxmvd, Phantom(slots=8)": ours(mvd.Phantom(slots=8)),
+        "jaxmvd, Phantom(slots=12)": ours(mvd.Phantom(slots=12)),
     }
     print(
         f"JAX {jax.__version__} on {jax.default_backend()}, Numba {numba.__version__} "
         f"on {numba.get_num_threads()} threads; {repeats} runs of {paths} paths, so "
-        f"each ratio is within about {200 / math.sqrt(repeats):.0f}%\n"
+        f"each ratio is within about {400 / math.sqrt(repeats):.0f}%\n"
     )
     print(f"{'':28}{'d/ds':>8}{'variance a path':>17}{'ns a period':>13}{'ratio':>7}")
     baseline = None

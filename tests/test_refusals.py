@@ -18,7 +18,8 @@ EDGES = jnp.array([1.0, 2.0])
 
 
 def draw(t, key):
-    return mvd.Uniform(0, 2 + t).sample(key)
+    """The parameter is outside the distribution, where no weak derivative helps."""
+    return mvd.Uniform().sample(key) * (2 + t)
 
 
 def refused(loss, match):

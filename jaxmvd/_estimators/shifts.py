@@ -86,7 +86,9 @@ def _ends(
 ) -> Array:
     """How fast a root moves each end of the cell, whether it is near each, or coarse."""
     away = [abs(root.point - end.point) for end in cell]
-    near = [distance <= WIDE * root.margin for distance in away]
+    first, last = line.law.support(*line.parameters)
+    real = (root.point > first) & (root.point < last)
+    near = [real & (distance <= WIDE * root.margin) for distance in away]
     flow = jnp.zeros_like(root.point)
     if site is not None and any(one.draw is line.pivot.draw for one in site.pivots):
         # Each element of a draw is shifted, so none is picked at random.

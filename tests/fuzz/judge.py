@@ -27,9 +27,9 @@ def judge(seed, paths=2048, **options):
         return "refused", str(error).rpartition("BiasError")[2][:300]
 
     # A kink within the step biases the differences, so a disagreement is put to finer
-    # ones. jaxmvd's estimate is never drawn again.
-    for step, batches in (STEP, 1), (STEP / 10, 20):
-        slope, variance, bias = differences(program, step, batches, seed)
+    # ones, and then to those on one side. jaxmvd's estimate is never drawn again.
+    for step, batches, side in (STEP, 1, 0), *((STEP / 10, 20, x) for x in (0, 1, -1)):
+        slope, variance, bias = differences(program, step, batches, side, seed)
         error = np.sqrt(ours.var(ddof=1) / len(ours) + variance)
         evidence = f"ours {ours.mean():.4f}, differences {slope:.4f}, error {error:.4f}"
         if abs(ours.mean() - slope) <= STANDARD_ERRORS * error + bias + 1e-4:
@@ -39,9 +39,9 @@ def judge(seed, paths=2048, **options):
     return "wrong", evidence
 
 
-def differences(program, step, batches, seed):
-    """Central differences, their variance and their likely bias."""
-    points = [POINT + multiple * step for multiple in (1, -1, 2, -2)]
+def differences(program, step, batches, side, seed):
+    """Differences about a point `side` steps away, their variance and their likely bias."""
+    points = [POINT + (side + multiple) * step for multiple in (1, -1, 2, -2)]
     rows = []
     for batch in range(batches):
         totals = brute_force(program, points, BRUTE_PATHS, seed + 10**6 * batch)
