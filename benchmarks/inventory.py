@@ -104,8 +104,7 @@ def main() -> None:
             REORDER, 1.0, paths, seed
         ),
         "jaxmvd, Auto()": ours(mvd.Auto()),
-        "jaxmvd, Phantom(slots=1)": ours(mvd.Phantom(slots=1)),
-        "jaxmvd, Phantom(slots=12)": ours(mvd.Phantom(slots=12)),
+        "jaxmvd, Phantom(slots=16)": ours(mvd.Phantom(slots=16)),
     }
     print(
         f"JAX {jax.__version__} on {jax.default_backend()}, Numba {numba.__version__} "

@@ -86,7 +86,7 @@ def main() -> None:
                 continue
             ratio = variance * seconds / best.setdefault(model, variance * seconds)
             shown = [float(f"{x:.2g}") for x in (ratio, variance * arguments.paths)]
-            cells.append("{:,g} ({:,.7g})".format(*shown))
+            cells.append("{:,g} ({:,.12g})".format(*shown))
         print(f"| `{name}` | {' | '.join(cells)} |", flush=True)
 
 

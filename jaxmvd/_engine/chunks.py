@@ -15,8 +15,10 @@ from .jacobians import run_chunk
 from .loop import Job
 from .sums import Sum
 
-# How many numbers a chunk should work on at a time. On CPU they fit the L2 cache.
-_CPU_NUMBERS = 2**17
+# How many numbers a chunk should work on at a time. JAX 0.12 runs a simple loop on one
+# core, best from its L2 cache. Earlier ones spread a step's kernels over the cores,
+# which pays only for large kernels: these fit an L3 cache.
+_CPU_NUMBERS = 2**17 if jax.__version_info__ >= (0, 12) else 2**21
 _ACCELERATOR_NUMBERS = 2**25
 _VECTOR = 16
 

@@ -34,7 +34,7 @@ class Phantom(Method):
     slots: int = eqx.field(static=True)
     continuous: bool = eqx.field(static=True)
 
-    def __init__(self, slots: int = 6, continuous: bool = False) -> None:
+    def __init__(self, slots: int = 8, continuous: bool = False) -> None:
         self.slots = whole_number(slots, "slots", least=1, most=128)
         if not isinstance(continuous, bool):
             raise TypeError(
