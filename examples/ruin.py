@@ -17,7 +17,7 @@ from scipy import stats
 import jaxmvd as mvd
 
 REPEATS = 64
-# The paper's own estimates. That for r = 0.9 is a misprint.
+# The paper's own estimates. That for r = 0.9 is far from the exact value.
 PRINTED = {0.3: "1.24 +- 0.007", 0.9: "0.59 +- 0.009"}
 
 

@@ -62,9 +62,9 @@ class Distribution(eqx.Module):
     def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Array:
         """Independent draws, of shape `shape` + the parameters' broadcast shape."""
 
-    @abc.abstractmethod
     def log_prob(self, value: ArrayLike) -> Float[Array, "..."]:
         """The log of the density or of the mass, and -inf outside the support."""
+        raise NotImplementedError(f"`{type(self).__name__}` has no `log_prob`.")
 
     def weak_derivative(self, name: str) -> WeakDerivative:
         """The triple (c, plus, minus) of the parameter `name`.
