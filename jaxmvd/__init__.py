@@ -1,5 +1,6 @@
 """Unbiased `jax.grad` through discrete draws, thresholds and stopping times."""
 
+from . import finite as finite
 from ._distributions.base import Distribution as Distribution
 from ._distributions.continuous import Beta as Beta
 from ._distributions.continuous import Exponential as Exponential

@@ -46,3 +46,9 @@ def once(cost, paths=4096, **options):
         return mvd.expect(chain, 1, key, paths=paths, **options)
 
     return loss
+
+
+def reflecting(theta):
+    """The periodic embedded chain of an M/M/1/N queue on 0..10."""
+    up = jnp.full(11, 1 / (1 + theta)).at[0].set(1).at[10].set(0)
+    return jnp.diag(up[:-1], 1) + jnp.diag(1 - up[1:], -1)
