@@ -23,6 +23,7 @@ class Kind(enum.IntEnum):
     UNFINISHED = enum.auto()
     COST = enum.auto()
     BIAS = enum.auto()
+    UNSETTLED = enum.auto()
     GRADIENT = enum.auto()
 
 
@@ -34,8 +35,9 @@ class Problem:
     message: str
 
     def error(self) -> Exception:
-        special = {Kind.UNFINISHED: RuntimeError, Kind.BIAS: BiasError}
-        return special.get(self.kind, ValueError)(self.message)
+        if self.kind in (Kind.UNFINISHED, Kind.UNSETTLED):
+            return RuntimeError(self.message)
+        return (BiasError if self.kind is Kind.BIAS else ValueError)(self.message)
 
 
 def whole_number(value: Any, name: str, *, least: int, most: int = 2**31 - 1) -> int:

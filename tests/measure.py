@@ -2,10 +2,15 @@
 
 import jax
 import numpy as np
+import pytest
 from jax.flatten_util import ravel_pytree
 
 REPEATS = 64
 STANDARD_ERRORS = 5
+
+
+def methods(*chosen):
+    return pytest.mark.parametrize("method", chosen, ids=repr)
 
 
 def repeat(function, repeats=REPEATS):
@@ -40,6 +45,21 @@ def differences(function, point, step=1e-4):
     shifts = step * np.eye(point.size).reshape(-1, *point.shape)
     slopes = [(function(point + h) - function(point - h)) / (2 * step) for h in shifts]
     return np.reshape(slopes, point.shape)
+
+
+def assert_jacobian(function, point, oracle, cap=0.02):
+    """The value and the Jacobian of `function` against the exact function `oracle`."""
+    point = np.asarray(point, float)
+    shifts = 1e-5 * np.eye(len(point))
+    exact = [(oracle(point + h) - oracle(point - h)) / 2e-5 for h in shifts]
+
+    def both(key):
+        twice = lambda x: (function(x, key),) * 2  # noqa: E731
+        return jax.jacfwd(twice, has_aux=True)(jax.numpy.asarray(point))
+
+    samples, size = repeat(both), np.size(exact)
+    assert_mean(samples[:, size:], oracle(point), cap)
+    assert_mean(samples[:, :size], np.transpose(exact), cap)
 
 
 def assert_matches(loss, params, oracle, cap=0.01):

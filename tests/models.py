@@ -3,39 +3,23 @@
 import jax.numpy as jnp
 
 import jaxmvd as mvd
+from jaxmvd import models
 
 
 def inventory_chain(policy):
-    s, top = policy
-
-    def step(stock, key):
-        left = stock - mvd.Exponential(rate=0.1).sample(key)
-        order = left < s
-        cost = jnp.maximum(left, 0) + 5 * jnp.maximum(-left, 0) + 30 * order
-        return jnp.where(order, top, left), cost
-
-    return mvd.Chain(step, top)
+    return models.Inventory(*policy).process()
 
 
 def inventory(policy, key, periods=200, **options):
-    return mvd.expect(inventory_chain(policy), periods, key, **options)
+    return models.Inventory(*policy, periods=periods)(key, **options)
 
 
-def ruin(theta, key, r=0.3, cost=None, discount=1.0, **options):
-    def step(x, key):
-        following = (1 - r) * x + mvd.Normal(0.1, 1).sample(key)
-        return following, r * x if cost is None else cost
-
-    until = mvd.Until(lambda x: x <= -theta, discount=discount)
-    return mvd.expect(mvd.Chain(step, 0.3), until, key, **options)
+def ruin(theta, key, r=0.3, cost="dividends", discount=1.0, **options):
+    return models.Ruin(theta, r, discount=discount)(key, **options)[cost]
 
 
 def queue(p, key, steps=100, **options):
-    def step(length, key):
-        length = jnp.clip(length + 2 * mvd.Bernoulli(p).sample(key) - 1, 0, 20)
-        return length, length
-
-    return mvd.expect(mvd.Chain(step, 0), steps, key, **options)
+    return models.SlottedQueue(p, steps=steps)(key, **options)
 
 
 def once(cost, paths=4096, **options):

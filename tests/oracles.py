@@ -1,7 +1,7 @@
 """Exact values, from NumPy and SciPy alone."""
 
 import numpy as np
-from scipy import integrate, stats
+from scipy import integrate, linalg, stats
 
 from examples.inventory_exact import exact_cost
 
@@ -82,3 +82,32 @@ def normal_mean(function, *breaks):
     """E function(Z) for a standard normal Z, where it jumps at `breaks`."""
     weighted = lambda z: function(z) * stats.norm.pdf(z)  # noqa: E731
     return integrate.quad(weighted, -9, 9, points=breaks or None, epsabs=1e-12)[0]
+
+
+def generator(start, moves):
+    """The states that `moves(state) -> [(rate, state)]` reaches, and their generator."""
+    states, entries = [start], []
+    for i, state in enumerate(states):
+        for rate, target in moves(state):
+            if rate:
+                states += [target] * (target not in states)
+                entries.append((i, states.index(target), rate))
+    matrix = np.zeros((len(states), len(states)))
+    for i, j, rate in entries:
+        matrix[i, j] += rate
+        matrix[i, i] -= rate
+    return np.array(states), matrix
+
+
+def at_time(matrix, t):
+    """The law at t from the first state, and its integral up to t."""
+    size = len(matrix)
+    row = linalg.expm(
+        t * np.block([[matrix, np.eye(size)], [np.zeros((size, 2 * size))]])
+    )[0]
+    return row[:size], row[size:]
+
+
+def stationary(matrix):
+    """Of a generator."""
+    return np.linalg.solve((matrix + 1).T, np.ones(len(matrix)))

@@ -37,10 +37,12 @@ def test_inventory(method):
     assert_matches(loss, [10, 40], oracles.inventory)
 
 
-@pytest.mark.parametrize("r, cost", [(0.3, None), (0.9, None), (0.3, 1)])
+@pytest.mark.parametrize(
+    "r, cost", [(0.3, "dividends"), (0.9, "dividends"), (0.3, "time")]
+)
 def test_ruin(r, cost):
     loss = functools.partial(models.ruin, r=r, cost=cost, paths=4096)
-    paid = np.ones_like if cost else lambda x: r * x
+    paid = np.ones_like if cost == "time" else lambda x: r * x
     assert_matches(loss, 0.0, lambda theta: oracles.ruin(theta, r, paid))
 
 
@@ -99,25 +101,14 @@ def test_example_7_of_the_finite_horizon_paper(power):
 
 def test_cusum():
     def loss(params, key):
-        h, mu = params
-
-        def step(c, key):
-            return jnp.maximum(0, c + mvd.Normal(mu, 1).sample(key) - 0.5), 1
-
-        return mvd.expect(mvd.Chain(step, 0.0), mvd.Until(lambda c: c > h), key)
+        return mvd.models.Cusum(*params)(key)
 
     assert_matches(loss, [3, 0.5], oracles.cusum, cap=0.015)
 
 
 def test_ewma():
     def loss(params, key):
-        c, weight = params
-
-        def step(z, key):
-            return (1 - weight) * z + weight * mvd.Normal().sample(key), 1
-
-        until = mvd.Until(lambda z: abs(z) > c * jnp.sqrt(weight / (2 - weight)))
-        return mvd.expect(mvd.Chain(step, 0.0), until, key, paths=2048)
+        return mvd.models.Ewma(*params)(key, paths=2048)
 
     assert_matches(loss, [2, 0.5], oracles.ewma, cap=0.015)
 

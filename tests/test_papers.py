@@ -7,21 +7,16 @@ are in `test_known_values` and `test_methods`.
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from scipy import stats
 
 import jaxmvd as mvd
 from examples import ruin
 
 from . import oracles
-from .measure import assert_matches, differences
+from .measure import assert_matches, differences, methods
 from .models import once
 
 WEAK = mvd.Phantom(continuous=True)
-
-
-def methods(*chosen):
-    return pytest.mark.parametrize("method", chosen, ids=repr)
 
 
 @methods(WEAK, mvd.Score())
@@ -36,22 +31,15 @@ def test_finite_horizon_2_the_end_of_a_uniform(method):
     assert_matches(loss, 1.5, lambda t: t**2 / 3)
 
 
-@methods(mvd.Auto(), mvd.Score())
+@methods(mvd.Auto(), mvd.SingleRun())
 def test_finite_horizon_3_routing_in_a_network(method):
     """Two jobs go from a hub to one of two servers, and back. Time is uniformised."""
     rates = np.array([0.5, 0.3, 0.2])
 
     def loss(t, key):
-        def step(jobs, key):
-            clock, coin = jax.random.split(key)
-            server = mvd.Categorical(rates).sample(clock)
-            target = jnp.where(server == 0, 1 + mvd.Bernoulli(t).sample(coin), 0)
-            moved = jobs.at[server].add(-1).at[target].add(1)
-            jobs = jnp.where(jobs[server] > 0, moved, jobs)
-            return jobs, jobs[2]
-
-        chain = mvd.Chain(step, jnp.array([2, 0, 0]))
-        return mvd.expect(chain, 10, key, paths=4096, method=method)
+        routing = [[0, 1 - t, t], [1, 0, 0], [1, 0, 0]]
+        network = mvd.models.RoutingNetwork(rates, routing, (2, 0, 0), steps=10)
+        return network(key, paths=4096, method=method)[2]
 
     def oracle(t):
         law, total = {(2, 0, 0): 1.0}, 0
@@ -66,7 +54,7 @@ def test_finite_horizon_3_routing_in_a_network(method):
             total += sum(jobs[2] * chance for jobs, chance in law.items())
         return total
 
-    assert_matches(loss, 0.4, oracle)
+    assert_matches(loss, 0.4, oracle, cap=0.03)
 
 
 def test_finite_horizon_4_the_queue_length_of_mm1():
@@ -167,13 +155,7 @@ def test_smooth_stopping_2_a_basket(method):
     """The time until two log-normal assets are worth less than t, capped at 3."""
 
     def loss(t, key):
-        def step(prices, key):
-            return prices * mvd.LogNormal(0, 0.4).sample(key, 2), 1
-
-        until = mvd.Until(lambda prices: prices.sum() <= t, 3, truncate=True)
-        return mvd.expect(
-            mvd.Chain(step, jnp.ones(2)), until, key, paths=4096, method=method
-        )
+        return mvd.models.Basket(t, steps=3)(key, paths=4096, method=method)
 
     def oracle(t):
         # The basket's share of each asset, and its value above t.
@@ -194,19 +176,9 @@ def test_smooth_stopping_3_the_time_of_an_insurers_ruin(method):
     """Claims outrun premiums, and Wald's identity gives the mean time."""
 
     def loss(params, key):
-        level, premium = params
+        return mvd.models.Insurer(*params)(key, paths=4096, method=method)["time"]
 
-        def step(capital, key):
-            first, second = jax.random.split(key)
-            lapse = mvd.Exponential(1.0).sample(first)
-            return capital + premium * lapse - mvd.Exponential(1.0).sample(
-                second
-            ), lapse
-
-        until = mvd.Until(lambda capital: capital < level)
-        return mvd.expect(mvd.Chain(step, 1.0), until, key, paths=4096, method=method)
-
-    assert_matches(loss, [0.2, 0.4], lambda p: (2 - p[0]) / (1 - p[1]), cap=0.02)
+    assert_matches(loss, [0.8, 0.4], lambda p: (1 + p[0]) / (1 - p[1]), cap=0.02)
 
 
 @stopping

@@ -112,7 +112,7 @@ def test_the_tape_and_the_forward_jacobian_agree(horizon, monkeypatch):
 def test_chunks_do_not_change_the_paths(monkeypatch):
     loss = functools.partial(models.ruin, paths=333)
     whole = jax.value_and_grad(loss)(0.1, KEY)
-    monkeypatch.setattr(chunks, "lanes", lambda job, paths: 50)
+    monkeypatch.setattr(chunks, "lanes", lambda job, paths: 128)
     monkeypatch.setattr(rule, "_program", rule._program.__wrapped__)
     close(jax.value_and_grad(loss)(0.1, KEY), whole)
 

@@ -66,6 +66,10 @@ class Distribution(eqx.Module):
         """The log of the density or of the mass, and -inf outside the support."""
         raise NotImplementedError(f"`{type(self).__name__}` has no `log_prob`.")
 
+    def survival(self, value: ArrayLike) -> Float[Array, "..."]:
+        """P(X > value), which `SPA` and `Dynkin` need of the clocks of a system."""
+        raise NotImplementedError(f"`{type(self).__name__}` has no `survival`.")
+
     def weak_derivative(self, name: str) -> WeakDerivative:
         """The triple (c, plus, minus) of the parameter `name`.
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.core import Tracer
-from jax.scipy.special import betaln, gammaln, xlog1py, xlogy
+from jax.scipy.special import betainc, betaln, gammaincc, gammaln, xlog1py, xlogy
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .base import Builtin, Parameter, Shape, as_parameter, on_support, sample_law
@@ -66,6 +66,10 @@ class Normal(Builtin):
         loc, scale = like = self._checked()
         return loc + scale * sample_law(StandardNormal(), key, shape, like=like)
 
+    def survival(self, value: ArrayLike) -> Reals:
+        loc, scale = self._checked()
+        return StandardNormal().tails((value - loc) / scale)[1]
+
     def log_prob(self, value: ArrayLike) -> Reals:
         return _normal_log_prob(value, *self._checked())
 
@@ -87,6 +91,9 @@ class LogNormal(Builtin):
         normal = sample_law(StandardNormal(), key, shape, like=like)
         return jnp.exp(loc + scale * normal)
 
+    def survival(self, value: ArrayLike) -> Reals:
+        return Normal(*self._checked()).survival(jnp.log(jnp.maximum(value, 0)))
+
     def log_prob(self, value: ArrayLike) -> Reals:
         inside = jnp.greater(value, 0)
         log = jnp.log(jnp.where(inside, value, 1))
@@ -107,6 +114,9 @@ class Exponential(Builtin):
     def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Reals:
         (rate,) = like = self._checked()
         return sample_law(StandardExponential(), key, shape, like=like) / rate
+
+    def survival(self, value: ArrayLike) -> Reals:
+        return jnp.exp(-self._checked()[0] * jnp.maximum(value, 0))
 
     def log_prob(self, value: ArrayLike) -> Reals:
         (rate,) = self._checked()
@@ -132,6 +142,10 @@ class Gamma(Builtin):
         concentration, rate = like = self._checked()
         log = sample_law(LogGammaLaw(), key, shape, concentration, like=like)
         return jnp.exp(log) * (concentration / rate)
+
+    def survival(self, value: ArrayLike) -> Reals:
+        concentration, rate = self._checked()
+        return gammaincc(concentration, rate * jnp.maximum(value, 0))
 
     def log_prob(self, value: ArrayLike) -> Reals:
         concentration, rate = self._checked()
@@ -163,6 +177,10 @@ class Weibull(Builtin):
         scale, concentration = like = self._checked()
         hazard = sample_law(StandardExponential(), key, shape, like=like)
         return scale * jnp.exp(jnp.log(hazard) / concentration)
+
+    def survival(self, value: ArrayLike) -> Reals:
+        scale, concentration = self._checked()
+        return jnp.exp(-((jnp.maximum(value, 0) / scale) ** concentration))
 
     def log_prob(self, value: ArrayLike) -> Reals:
         scale, concentration = self._checked()
@@ -204,6 +222,10 @@ class Uniform(Builtin):
         low, high = like = self._checked()
         return low + (high - low) * sample_law(StandardUniform(), key, shape, like=like)
 
+    def survival(self, value: ArrayLike) -> Reals:
+        low, high = self._checked()
+        return jnp.clip((high - value) / (high - low), 0, 1)
+
     def log_prob(self, value: ArrayLike) -> Reals:
         low, high = self._checked()
         return on_support((low <= value) & (high >= value), -jnp.log(high - low))
@@ -229,6 +251,10 @@ class Pareto(Builtin):
         scale, alpha = like = self._checked()
         hazard = sample_law(StandardExponential(), key, shape, like=like)
         return scale * jnp.exp(hazard / alpha)
+
+    def survival(self, value: ArrayLike) -> Reals:
+        scale, alpha = self._checked()
+        return (scale / jnp.maximum(value, scale)) ** alpha
 
     def log_prob(self, value: ArrayLike) -> Reals:
         scale, alpha = self._checked()
@@ -265,6 +291,12 @@ class Beta(Builtin):
             for part, size in zip(jax.random.split(as_key(key)), like, strict=True)
         )
         return jax.nn.sigmoid(first - second)
+
+    def survival(self, value: ArrayLike) -> Reals:
+        first, second = self._checked()
+        inside = jnp.greater(value, 0) & jnp.less(value, 1)
+        tail = betainc(second, first, 1 - jnp.where(inside, value, 0.5))
+        return jnp.where(inside, tail, jnp.less_equal(value, 0))
 
     def log_prob(self, value: ArrayLike) -> Reals:
         first, second = self._checked()

@@ -1,5 +1,6 @@
 """Quantile functions of counts. Each is monotone in its uniform and its parameters."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -11,6 +12,7 @@ Reals = Float[Array, "*shape"]
 Counts = Int[Array, "*shape"]
 
 _TERMS_A_PASS = 6
+_MOST_UNROLLED = 8
 
 
 def normal_quantile(uniform: Reals) -> Reals:
@@ -19,10 +21,26 @@ def normal_quantile(uniform: Reals) -> Reals:
     return math.sqrt(2) * lax.erf_inv(jnp.minimum(1 - 2 * uniform, edge))
 
 
+def total(weights: Float[Array, "*shape k"]) -> Reals:
+    """The sum over the last axis. A short one is unrolled, as in `pick`."""
+    if weights.shape[-1] > _MOST_UNROLLED:
+        return weights.sum(-1)
+    return functools.reduce(
+        jnp.add, (weights[..., k] for k in reversed(range(weights.shape[-1])))
+    )
+
+
+def entry(weights: Float[Array, "*shape k"], index: Counts) -> Reals:
+    """The entry at `index` on the last axis, or 0 if there is none."""
+    return total(
+        jnp.where(index[..., None] == jnp.arange(weights.shape[-1]), weights, 0)
+    )
+
+
 def pick(uniform: Reals, weights: Float[Array, "*shape k"]) -> Counts:
     """An index drawn in proportion to `weights`, and never one of weight 0."""
     size = weights.shape[-1]
-    if size <= 8:
+    if size <= _MOST_UNROLLED:
         # Unrolled, so that the work stays element-wise across paths.
         running = [weights[..., -1]]
         for column in reversed(range(size - 1)):

@@ -44,3 +44,9 @@ class Empirical(Builtin):
         _, gap = uninterpolate(jnp.asarray(value, knots.dtype), knots)
         inside = (knots[0] <= value) & (knots[-1] >= value)
         return on_support(inside, -jnp.log(gap * (knots.size - 1)))
+
+    def survival(self, value: ArrayLike) -> Reals:
+        knots = self._knots()
+        return jnp.interp(
+            value, knots, jnp.linspace(1, 0, knots.size, dtype=knots.dtype)
+        )

@@ -117,11 +117,13 @@ class Alternative(NamedTuple):
     Attributes:
         mass: How much it deserves a phantom, on a scale of 1.
         factor: Probability flows to it at `factor` times the change in `Law.level`.
+        edge: Whether it has probability 0 at these parameters.
     """
 
     other: Counts
     mass: Reals
     factor: Reals
+    edge: Flags | bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -153,6 +155,16 @@ def _possible(probs: Reals, moves: Flags) -> Reals:
     return (moves | ((probs > 0) & (probs < 1))).astype(probs.dtype)
 
 
+def even_chances(weights: Reals, wanted: Flags) -> Reals:
+    """1 for each wanted outcome on the last axis, but those of weight 0 share 1 / 4.
+
+    Most are the zeros of a sparse table, in which the user has no interest.
+    """
+    edge = wanted & (weights == 0)
+    share = 0.25 / jnp.maximum(edge.sum(-1, keepdims=True), 1)
+    return jnp.where(edge, share, wanted).astype(weights.dtype)
+
+
 class BernoulliLaw(DiscreteLaw):
     def draw(self, *operands: Array) -> Counts:
         uniform, probs = operands
@@ -163,7 +175,8 @@ class BernoulliLaw(DiscreteLaw):
     ) -> Alternative:
         (probs,) = parameters
         mass = 4 * probs * (1 - probs) if self.from_logits else _possible(probs, moves)
-        return Alternative(1 - outcome, mass, (1 - 2 * outcome).astype(probs.dtype))
+        factor = (1 - 2 * outcome).astype(probs.dtype)
+        return Alternative(1 - outcome, mass, factor, probs == outcome)
 
 
 class CategoricalLaw(DiscreteLaw):
@@ -177,16 +190,18 @@ class CategoricalLaw(DiscreteLaw):
         self, outcome: Counts, uniform: Reals, moves: Flags, *parameters: Array
     ) -> Alternative:
         (probs,) = parameters
-        chances = probs if self.from_logits else _possible(probs, moves)
+        chances = probs
+        if not self.from_logits:
+            chances = even_chances(probs, _possible(probs, moves) > 0)
         chances = jnp.where(_one_hot(outcome, probs), 0, chances)
         other = counts.pick(jnp.broadcast_to(uniform, outcome.shape), chances)
         total, chance = chances.sum(-1), self.level(other, chances)
         factor = total / jnp.where(chance > 0, chance, 1)
-        return Alternative(other.astype(outcome.dtype), jnp.minimum(total, 1), factor)
+        mass, edge = jnp.minimum(total, 1), self.level(other, probs) == 0
+        return Alternative(other.astype(outcome.dtype), mass, factor, edge)
 
     def level(self, other: Counts, *parameters: Array) -> Reals:
-        (probs,) = parameters
-        return jnp.where(_one_hot(other, probs), probs, 0).sum(-1)
+        return counts.entry(parameters[0], other)
 
 
 def _one_hot(index: Counts, probs: Reals) -> Flags:

@@ -62,6 +62,12 @@ class Mixture(Builtin):
         logs = jnp.stack(jnp.broadcast_arrays(*parts), axis=-1)
         return jax.nn.logsumexp(logs, axis=-1, b=probs / probs.sum(-1, keepdims=True))
 
+    def survival(self, value: ArrayLike) -> Reals:
+        (probs,) = self._checked()
+        parts = (component.survival(value) for component in self.components)
+        tails = jnp.stack(jnp.broadcast_arrays(*parts), axis=-1)
+        return (tails * probs).sum(-1) / probs.sum(-1)
+
     def _triples(self) -> dict[str, Any]:
         """The last axis says which weight moves. They are rescaled to sum to 1."""
         return {"probs": (1.0, _Each(self), on_new_axis(self, len(self.components)))}

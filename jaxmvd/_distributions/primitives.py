@@ -28,7 +28,7 @@ def _define(
     return primitive
 
 
-def _batch_in_front(primitive: Primitive) -> None:
+def batch_in_front(primitive: Primitive) -> None:
     def rule(operands: Sequence[Array], axes: Sequence[Any], **params: Any) -> Any:
         pairs = list(zip(operands, axes, strict=True))
         size = next(x.shape[axis] for x, axis in pairs if axis is not None)
@@ -47,7 +47,7 @@ words_p = _define("jaxmvd_words", _words, "shape", several=True)
 words_p.def_abstract_eval(
     lambda key, *, shape: [ShapedArray(key.shape + shape, jnp.uint32)] * 2
 )
-_batch_in_front(words_p)
+batch_in_front(words_p)
 
 
 def _draw_type(*operands: Any, law: Law) -> ShapedArray:
@@ -67,7 +67,7 @@ def _draw_jvp(operands: Sequence[Array], tangents: Sequence[Any], *, law: Law) -
 draw_p = _define("jaxmvd_draw", lambda *operands, law: law.draw(*operands), "law")
 draw_p.def_abstract_eval(_draw_type)
 ad.primitive_jvps[draw_p] = _draw_jvp
-_batch_in_front(draw_p)
+batch_in_front(draw_p)
 
 
 def draw(
@@ -91,7 +91,7 @@ def _require_jvp(
 require_p = _define("jaxmvd_require", _require, "message")
 require_p.def_abstract_eval(lambda value, bad, *, message: value)
 ad.primitive_jvps[require_p] = _require_jvp
-_batch_in_front(require_p)
+batch_in_front(require_p)
 
 
 @require_p.def_impl

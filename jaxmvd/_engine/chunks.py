@@ -10,9 +10,11 @@ from jax import lax
 from jaxtyping import Array
 
 from .._errors import Kind, Problem
+from .._estimators.base import GROUP
 from .._faults import CLEAR, Code, Faults, Verdict, least
 from .jacobians import run_chunk
 from .loop import Job
+from .settling import unsettled
 from .sums import Sum
 
 # How many numbers a chunk should work on at a time. JAX 0.12 runs a simple loop on one
@@ -20,7 +22,6 @@ from .sums import Sum
 # which pays only for large kernels: these fit an L3 cache.
 _CPU_NUMBERS = 2**17 if jax.__version_info__ >= (0, 12) else 2**21
 _ACCELERATOR_NUMBERS = 2**25
-_VECTOR = 16
 
 _BAD_GRADIENT = Problem(
     Kind.GRADIENT,
@@ -37,11 +38,10 @@ def lanes(job: Job, paths: int) -> int:
     copies = job.estimator.copies + (0 if job.reverse else job.tangents)
     numbers = copies * (2 * state + 4) + job.step_size // 4
     budget = _CPU_NUMBERS if jax.default_backend() == "cpu" else _ACCELERATOR_NUMBERS
-    most = max(budget // numbers, 4 * _VECTOR)
-    if paths <= most:
+    if paths <= GROUP:
         return paths
-    even = -(-paths // -(-paths // most))
-    return -(-even // _VECTOR) * _VECTOR
+    even = -(-paths // -(-paths // max(budget // numbers, GROUP)))
+    return -(-even // GROUP) * GROUP
 
 
 def mean(
@@ -53,12 +53,16 @@ def mean(
 
     def chunk(number: Array) -> tuple[Any, Code]:
         numbers = number * np.uint32(width) + jnp.arange(width, dtype=jnp.uint32)
-        # Spare lanes repeat the last path, so that they can raise no error of their own.
-        counted, last = numbers < np.uint32(paths), np.uint32(paths - 1)
-        *sums, code = run_chunk(
+        # The paths are dealt into groups of even sizes, whatever the size of a chunk.
+        group, groups = numbers // GROUP, np.uint32(-(-paths // GROUP))
+        numbers = numbers % GROUP * groups + group
+        # Spare lanes repeat a path, so that they can raise no error of their own.
+        counted = (numbers < np.uint32(paths)) & (group < groups)
+        last = np.uint32(paths - 1)
+        *sums, (gauges, code) = run_chunk(
             job, consts, key, jnp.minimum(numbers, last), counted, faults
         )
-        return sums, code
+        return [*sums, gauges], code
 
     if count == 1:
         sums, code = chunk(jnp.uint32(0))
@@ -77,9 +81,11 @@ def mean(
             (jnp.uint32(0), zeros, least([])),
         )
         sums = tree.unflatten(total.values)
-    values, jacobian = jax.tree.map(lambda total: total / paths, sums)
+    values, jacobian, gauges = jax.tree.map(lambda total: total / paths, sums)
     codes = [
         faults.flag(_BAD_GRADIENT, ~jnp.isfinite(block).all())
         for block in jax.tree.leaves(jacobian)
     ]
+    if tolerance := job.estimator.model.tolerance:
+        codes.append(unsettled(gauges, values, paths, tolerance, faults))
     return values, jacobian, faults.verdict(least([code, *codes]))

@@ -1,24 +1,21 @@
 """The expected total cost of a process."""
 
-from typing import Any
-
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._distributions.bits import as_key
 from .._errors import whole_number
 from .._estimators.auto import Auto
 from .._estimators.base import Method
-from .._processes.chain import Chain
-from .._processes.horizons import Steps, Until, as_horizon
-from .._tracing.chains import trace_chain
+from .._processes.horizons import Horizon
+from .._tracing.processes import Process, trace
 from .rule import Task, mean_total
 
 _AUTO = Auto()
 
 
 def expect(
-    process: Chain,
-    horizon: Steps | Until | int,
+    process: Process,
+    horizon: Horizon | int,
     key: PRNGKeyArray,
     *,
     paths: int = 1024,
@@ -42,20 +39,11 @@ def expect(
     Raises:
         BiasError: Under differentiation, if no unbiased estimator applies.
     """
-    process, horizon, key = as_process(process), as_horizon(horizon), as_key(key)
-    paths = whole_number(paths, "paths", least=1)
+    key, paths = as_key(key), whole_number(paths, "paths", least=1)
     if not isinstance(method, Method):
         raise TypeError(
             f"`method` must be a method such as `mvd.Phantom()`, but got {method!r}."
         )
-    traced = trace_chain(process, horizon, key)
+    traced = trace(process, horizon, key, method._timing)
     values = mean_total(Task(traced.model, method, paths), traced.consts, key)
     return traced.cost_tree.unflatten(values)
-
-
-def as_process(process: Any) -> Chain:
-    if not isinstance(process, Chain):
-        raise TypeError(
-            f"`process` must be a `Chain(step, init)`, but got {process!r}."
-        )
-    return process

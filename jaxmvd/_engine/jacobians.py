@@ -13,9 +13,17 @@ from jaxtyping import Array, Bool, PyTree, UInt32
 from .._faults import Code, Faults
 from .._tracing.evaluate import Values
 from .loop import Job, finish, loop
+from .settling import statistics
 from .stepper import Carry, Stepper, prelude
 
-Sums = tuple[list[Array], list[list[Array]], Code]
+# The statistics of the test for settling, and a fault.
+Extra = tuple[list[Array], Code]
+Sums = tuple[list[Array], list[list[Array]], Extra]
+
+
+def replaced(values: Sequence[Any], positions: Sequence[int], others: Any) -> tuple:
+    given = dict(zip(positions, others, strict=True))
+    return tuple(given.get(i, value) for i, value in enumerate(values))
 
 
 def run_chunk(
@@ -26,32 +34,34 @@ def run_chunk(
     counted: Bool[Array, " lanes"],
     faults: Faults,
 ) -> Sums:
-    """The sum for each cost, its Jacobian in each differentiated constant, a fault."""
+    """The sum for each cost, its Jacobian in each differentiated constant, and more."""
 
     def shared(chosen: list[Array]) -> Values:
-        given = dict(zip(job.differentiated, chosen, strict=True))
-        values = [given.get(i, const) for i, const in enumerate(consts)]
-        return prelude(job.estimator, values, key)
+        return prelude(job.estimator, replaced(consts, job.differentiated, chosen), key)
 
-    def sums(carry: Carry) -> tuple[list[Array], Code]:
-        totals, code = finish(job.estimator, carry, faults)
-        return [jnp.where(counted, total, 0).sum(-1) for total in totals], code
+    def sums(carry: Carry) -> tuple[list[Array], Extra]:
+        totals, code = finish(job.estimator, carry, counted, faults)
+        totals, gauges = jax.tree.map(
+            lambda x: jnp.where(counted, x, 0).sum(-1),
+            (totals, statistics(carry.gauges)),
+        )
+        return totals, (gauges, code)
 
-    def plain(chosen: list[Array]) -> tuple[list[Array], tuple[list[Array], Code]]:
+    def plain(chosen: list[Array]) -> tuple[list[Array], tuple[list[Array], Extra]]:
         stepper = Stepper(job.estimator, shared(chosen), paths, counted, faults)
-        values, code = sums(
+        values, extra = sums(
             loop(job, lambda c: stepper.advance(c)[0], stepper.start()[0])
         )
-        return values, (values, code)
+        return values, (values, extra)
 
     chosen = [jnp.asarray(consts[i]) for i in job.differentiated]
     if job.reverse:
-        jacobian, (values, code) = jax.jacrev(plain, has_aux=True)(chosen)
-        return values, jacobian, code
+        jacobian, (values, extra) = jax.jacrev(plain, has_aux=True)(chosen)
+        return values, jacobian, extra
     if job.tangents == 0:
-        values, code = plain(chosen)[1]
+        values, extra = plain(chosen)[1]
         empty = [[jnp.zeros(x.shape + y.shape) for y in chosen] for x in values]
-        return values, empty, code
+        return values, empty, extra
     stepper = functools.partial(
         Stepper, job.estimator, paths=paths, counted=counted, faults=faults
     )
@@ -63,7 +73,7 @@ def _forward(
     chosen: list[Array],
     shared: Callable[[list[Array]], Values],
     make_stepper: Callable[[Values], Stepper],
-    sums: Callable[[Carry], tuple[list[Array], Code]],
+    sums: Callable[[Carry], tuple[list[Array], Extra]],
 ) -> Sums:
     """Carry the tangents through the loop, so that there is no tape.
 
@@ -99,7 +109,9 @@ def _forward(
     part, tangents, rest = _push(start, [values], [changes])
     carry, tangents = loop(job, advance, (eqx.combine(part, rest), tangents))
     part, rest = split(carry)
-    totals, rows, code = _push(lambda x: sums(eqx.combine(x, rest)), [part], [tangents])
+    totals, rows, extra = _push(
+        lambda x: sums(eqx.combine(x, rest)), [part], [tangents]
+    )
     jacobian = [
         [
             jnp.moveaxis(row[start:end], 0, -1).reshape(row.shape[1:] + value.shape)
@@ -107,7 +119,7 @@ def _forward(
         ]
         for row in rows
     ]
-    return totals, jacobian, code
+    return totals, jacobian, extra
 
 
 def _push(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, ...]:

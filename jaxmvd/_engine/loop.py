@@ -56,21 +56,17 @@ class Job:
 
 
 def finish(
-    estimator: Estimator, carry: Carry, faults: Faults
+    estimator: Estimator, carry: Carry, counted: Array, faults: Faults
 ) -> tuple[list[Array], Code]:
     """The total of each path, and the worst fault of any."""
-    terms, code = estimator.finish(carry.carried)
+    terms, code = estimator.finish(carry.carried, counted)
     codes = [code, carry.fault.min()]
     if carry.alive is not None:
         for who, left in (
             ("A path", carry.alive),
             ("A phantom", estimator.unfinished(carry.carried)),
         ):
-            message = (
-                f"{who} took `max_steps` = {estimator.model.limit} steps without "
-                "stopping. Raise `max_steps` of `Until`, or pass `truncate=True` to end "
-                "paths there."
-            )
+            message = f"{who} {estimator.model.overflow}"
             codes.append(faults.flag(Problem(Kind.UNFINISHED, message), jnp.any(left)))
     codes += [faults.flag(_NAN_COST, jnp.isnan(x).any()) for x in carry.totals.values]
     totals = carry.totals if terms is None else carry.totals.add(terms)

@@ -34,7 +34,7 @@ class Task:
     def estimator(self, differentiated: tuple[int, ...]) -> Estimator:
         """For the gradient in the constants at these positions."""
         if not differentiated:
-            return Estimator(unsealed(self.model))
+            return Estimator(unsealed(self.model).trusting())
         nodes = [self.model.consts[i] for i in differentiated]
         return self.method._prepare(self.model, nodes)
 

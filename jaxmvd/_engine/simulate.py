@@ -8,20 +8,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._distributions.bits import as_key
 from .._errors import BiasError, whole_number
 from .._estimators.auto import Auto
 from .._estimators.base import Estimator, where
 from .._faults import Faults
-from .._processes.chain import Chain
-from .._processes.horizons import Steps, Until, as_horizon
-from .._tracing.chains import trace_chain
+from .._processes.horizons import Horizon
+from .._tracing.moves import Timing
+from .._tracing.processes import Process, trace
+from .._tracing.races import find_race
 from .._tracing.sealing import unsealed
 from .._tracing.sites import find_sites
 from .._tracing.sources import quote
-from .expect import as_process
+from .._tracing.timelines import Moment
+from .jacobians import replaced
 from .loop import finish
 from .rule import Task, nonzero
 from .stepper import Carry, Stepper, prelude
@@ -30,7 +32,7 @@ from .stepper import Carry, Stepper, prelude
 class Trajectories(eqx.Module):
     """Simulated paths, along the first axis of every array.
 
-    With n for the horizon's steps, or its `max_steps`:
+    With n for the horizon's steps, its `max_steps`, or its `max_events` + 1:
 
     Attributes:
         states: The first state and the n that follow, along the second axis. A path
@@ -39,6 +41,9 @@ class Trajectories(eqx.Module):
         length: How many steps each path took.
         terminal: The terminal cost, not discounted.
         total: The discounted sum whose mean `expect` returns.
+        times: In continuous time, when each state began. There a step is a wait and
+            its event, and `length` counts events. The last wait of a `Time` is a step
+            with no event, so times end at t.
     """
 
     states: PyTree
@@ -46,29 +51,36 @@ class Trajectories(eqx.Module):
     length: Int[Array, " paths"]
     terminal: PyTree
     total: PyTree
+    times: Float[Array, "paths n+1"] | None = None
 
 
 def simulate(
-    process: Chain, horizon: Steps | Until | int, key: PRNGKeyArray, *, paths: int = 1
+    process: Process, horizon: Horizon | int, key: PRNGKeyArray, *, paths: int = 1
 ) -> Trajectories:
     """The paths that `expect` averages, given the same key.
 
     Raises:
         BiasError: Under differentiation, if a discrete draw or a comparison moves.
     """
-    process, horizon, key = as_process(process), as_horizon(horizon), as_key(key)
-    paths = whole_number(paths, "paths", least=1)
-    traced = trace_chain(process, horizon, key, itemise=True)
+    key, paths = as_key(key), whole_number(paths, "paths", least=1)
+    traced = trace(process, horizon, key, Timing.STILL, stored=True)
     states, costs, length, sums = _record(
         Task(traced.model, Auto(), paths), traced.consts, key
     )
     count, as_cost = traced.cost_tree.num_leaves, traced.cost_tree.unflatten
-    return Trajectories(
+    states, times = (
         traced.state_tree.unflatten(states[: traced.state_tree.num_leaves]),
+        None,
+    )
+    if isinstance(states, Moment):
+        states, times, length = states.state, states.now, states.events[:, -1]
+    return Trajectories(
+        states,
         as_cost(costs[count : 2 * count]),
         length,
         as_cost(sums[2 * count :]),
         as_cost(sums[:count]),
+        times,
     )
 
 
@@ -80,7 +92,8 @@ def _program(task: Task) -> Callable[..., Any]:
     def jaxmvd_simulate(consts: Sequence[Any], key: Array) -> Any:
         faults, shared = Faults(), prelude(estimator, consts, key)
         paths = jnp.arange(task.paths, dtype=jnp.uint32)
-        stepper = Stepper(estimator, shared, paths, jnp.ones(task.paths, bool), faults)
+        counted = jnp.ones(task.paths, bool)
+        stepper = Stepper(estimator, shared, paths, counted, faults)
 
         def advance(before: tuple[Carry, Any, Array], _: None) -> tuple[Any, Any]:
             carry, shown, length = before
@@ -101,7 +114,7 @@ def _program(task: Task) -> Callable[..., Any]:
         states = [jnp.concatenate([one[None], rest]) for one, rest in pairs]
         results = states, costs, length, carry.totals.values
         results = jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), results)
-        return results, faults.verdict(finish(estimator, carry, faults)[1])
+        return results, faults.verdict(finish(estimator, carry, counted, faults)[1])
 
     return jax.jit(jaxmvd_simulate)
 
@@ -117,7 +130,8 @@ def _record_jvp(task: Task, primals: Any, tangents: Any) -> Any:
     (consts, key), model = primals, task.model
     positions = nonzero(model, tangents[0])
     nodes = [model.consts[i] for i in positions]
-    for site in find_sites(unsealed(model), nodes).all:
+    sites = find_sites(unsealed(model), nodes)
+    for site in filter(None, (find_race(sites.model, sites.motion), *sites.all)):
         raise BiasError(
             f"A parameter moves this draw or comparison{quote(site.node.source)}so the "
             "derivative of the paths of `simulate` is biased. Write the quantity as a "
@@ -125,10 +139,7 @@ def _record_jvp(task: Task, primals: Any, tangents: Any) -> Any:
         )
 
     def record(*chosen: Array) -> Any:
-        given = dict(zip(positions, chosen, strict=True))
-        return _record.fun(
-            task, tuple(given.get(i, x) for i, x in enumerate(consts)), key
-        )
+        return _record.fun(task, replaced(consts, positions, chosen), key)
 
     chosen, changes = ([group[i] for i in positions] for group in (consts, tangents[0]))
     return jax.jvp(record, chosen, changes)

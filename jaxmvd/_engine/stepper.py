@@ -18,7 +18,6 @@ from .._estimators.base import (
     Lane,
     Outcome,
     Uniforms,
-    read_outcome,
     where,
 )
 from .._faults import CLEAR, Code, Faults, least
@@ -47,13 +46,14 @@ class Carry(NamedTuple):
     fault: Code
     memory: PyTree
     carried: PyTree
+    gauges: list[Array]
 
 
 def prelude(estimator: Estimator, consts: Sequence[Any], key: Array) -> Values:
     """The values that are the same on every step of every path."""
     model = estimator.model
     inputs = {**dict(zip(model.consts, consts, strict=True)), model.key: key}
-    nodes = model.graph.ancestry(model.start.nodes + model.transition.nodes)
+    nodes = model.graph.ancestry(model.nodes)
     nodes = [node for node in nodes if not node.varies]
     return {**inputs, **evaluate(nodes, inputs)}
 
@@ -70,7 +70,7 @@ class Stepper:
         self._estimator, self._model = estimator, estimator.model
         self._shared, self._paths, self._faults = shared, paths, faults
         self._counted, self._fixed = counted, self._still(shared)
-        self._ahead = _noise_nodes(estimator)
+        self._noise_nodes = _noise_nodes(estimator)
         self._seeds = Uniforms.seed(shared[self._model.key], paths)
 
     def using(self, values: Values) -> "Stepper":
@@ -83,11 +83,11 @@ class Stepper:
         """A prefix of `carry` that is true where it has derivatives."""
         state = tuple(leaf in self._estimator.moving for leaf in self._model.state)
         carried = self._estimator.differentiable(carry.carried)
-        return Carry(False, state, False, True, False, False, carried)  # pyright: ignore
+        return Carry(False, state, False, True, False, False, carried, False)  # pyright: ignore
 
     def start(self) -> tuple[Carry, Outcome]:
         stage, step = self._model.start, jnp.asarray(START)
-        outcome, costs, fault, memory, carried = self._take(stage, step, (), None)
+        outcome, costs, fault, *rest = self._take(stage, step, (), None)
         checks = stage.checks + self._model.transition.checks
         codes = [
             self._faults.flag(check.problem, self._fixed[check.bad].any())
@@ -102,14 +102,13 @@ class Stepper:
             fault == CLEAR if stops else None,
             Sum.of(costs, terms=self._model.limit),
             fault,
-            memory,
-            carried,
+            *rest,
         )
         return carry, outcome
 
     def advance(self, carry: Carry) -> tuple[Carry, Outcome]:
         step, state, alive, totals, *_ = carry
-        outcome, costs, fault, memory, carried = self._take(
+        outcome, costs, fault, *rest = self._take(
             self._model.transition, step, state, carry
         )
         if alive is not None and outcome.done is not None:
@@ -120,14 +119,13 @@ class Stepper:
             alive,
             totals.add(costs),
             jnp.minimum(carry.fault, fault),
-            memory,
-            carried,
+            *rest,
         )
         return following, outcome
 
     def _take(
         self, stage: Stage, step: Array, state: Any, carry: Carry | None
-    ) -> tuple[Outcome, Sequence[Array], Code, PyTree, PyTree]:
+    ) -> tuple[Outcome, Sequence[Array], Code, PyTree, PyTree, list[Array]]:
         model, estimator, faults = self._model, self._estimator, self._faults
         noise = hold(self._noise(step)) if carry else {}
         alive, memory, carried = (
@@ -152,34 +150,42 @@ class Stepper:
             lane = Lane(
                 carry is None, stage, values, self._still(values), uniforms, faults
             )
-            return estimator.observe(lane, memory)
+            gauges = [lane.fixed[node] for node in stage.gauges]
+            return *estimator.observe(lane, memory), gauges
 
-        def phantom(path: Array, drawn: Values, state: Any) -> Outcome:
-            known = self._fixed | inputs(path, drawn, jax.tree.map(_still, state))
-            values = evaluate(stage.targets, known)
-            return read_outcome(stage, values, faults, phantom=True)
+        def across(function: Any, *arrays: Any) -> Any:
+            def each(path: Array, drawn: Values, *arrays: Any) -> Any:
+                def known(state: Any) -> Values:
+                    return self._fixed | inputs(
+                        path, drawn, jax.tree.map(_still, state)
+                    )
 
-        outcome, report, memory = _across(one)(
+                return function(known, *arrays)
+
+            return _across(each)(self._paths, noise, *arrays)
+
+        outcome, report, memory, gauges = _across(one)(
             self._paths, self._seeds, noise, state, memory
         )
-        run = functools.partial(_across(phantom), self._paths, noise)
-        batch = Batch(
-            step, self._counted, alive, jax.tree.map(_still, outcome), run, faults
-        )
+        own = jax.tree.map(_still, outcome)
+        batch = Batch(step, self._counted, alive, own, across, stage, faults)
         terms, carried, other = estimator.settle(batch, report, carried)
         costs = [where(alive, cost, 0) for cost in outcome.costs]
         if terms is not None:
             costs = [cost + term for cost, term in zip(costs, terms, strict=True)]
         fault = least([where(alive, outcome.fault, CLEAR), other])
-        return outcome, costs, fault, memory, carried
+        if carry:
+            pairs = zip(carry.gauges, gauges, strict=True)
+            gauges = [total + where(alive, more, 0) for total, more in pairs]
+        return outcome, costs, fault, memory, carried, gauges
 
     def _noise(self, step: Array) -> Values:
         model = self._model
 
         def one(path: Array) -> Values:
             known = self._fixed | {model.path: path, model.step: step}
-            values = evaluate(self._ahead, known)
-            return {node: values[node] for node in self._ahead}
+            values = evaluate(self._noise_nodes, known)
+            return {node: values[node] for node in self._noise_nodes}
 
         return _across(one)(self._paths)
 
@@ -203,14 +209,14 @@ def _noise_nodes(estimator: Estimator) -> list[Node]:
     nodes = model.graph.ancestry(model.transition.targets)
     draws = [node for node in nodes if node.op == DRAW]
     late = mask(model.state) | mask(draws)
-    ahead: set[Node] = set()
+    found: set[Node] = set()
     for draw in draws:
         early = [arg for arg in draw.args if not arg.lineage & late]
         moves = is_continuous_draw(draw) and draw in estimator.moving
         if len(early) == len(draw.args) and not moves:
-            ahead.add(draw)
+            found.add(draw)
         else:
-            ahead.update(
+            found.update(
                 set(early) & set(draw.args[: draw.params["law"].noise_operands])
             )
-    return sorted(ahead)
+    return sorted(found)

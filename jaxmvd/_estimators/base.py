@@ -7,7 +7,7 @@ value is 0 and whose derivative is the part that the pathwise one misses.
 import abc
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,9 +17,12 @@ from jaxtyping import Array, Bool, Float, PyTree, UInt32
 from .._distributions import bits
 from .._errors import Problem
 from .._faults import Code, Faults, least
-from .._tracing.evaluate import Values
+from .._tracing.evaluate import Values, evaluate
 from .._tracing.graph import Node
 from .._tracing.model import Model, Stage
+from .._tracing.moves import Timing
+
+GROUP = 64
 
 _PHANTOM = (
     "\n\nThis happened on a phantom: a copy of a path in which one draw or comparison "
@@ -103,6 +106,10 @@ class Lane:
     def outcome(self) -> Outcome:
         return read_outcome(self.stage, self.values, self.faults)
 
+    def costs(self) -> tuple[Array, ...]:
+        """Without derivatives."""
+        return tuple(jnp.asarray(self.fixed[x], x.dtype) for x in self.stage.costs)
+
 
 @dataclasses.dataclass(frozen=True)
 class Batch:
@@ -112,15 +119,26 @@ class Batch:
         counted: False for the spare lanes of the last chunk, which repeat a path.
         alive: Which paths had not stopped before the stage, or None for all.
         outcome: Their results, without derivatives.
-        run: Takes the step from other states, under the same noise.
+        across: `across(function, *arrays)` calls `function(known, *arrays)` on each
+            lane. `known(state)` gives the inputs of the step from another state, under
+            the same noise.
     """
 
     step: UInt32[Array, ""]
     counted: Bool[Array, " lanes"]
     alive: Bool[Array, " lanes"] | None
     outcome: Outcome
-    run: Callable[[tuple[Array, ...]], Outcome]
+    across: Callable[..., Any]
+    stage: Stage
     faults: Faults
+
+    def run(self, state: tuple[Array, ...]) -> Outcome:
+        """Take the step from other states."""
+        return self.across(lambda known, state: self.outcome_of(known(state)), state)
+
+    def outcome_of(self, known: Values, changed: Values | None = None) -> Outcome:
+        values = evaluate(self.stage.targets, known, changed)
+        return read_outcome(self.stage, values, self.faults, phantom=True)
 
 
 class Estimator:
@@ -130,9 +148,11 @@ class Estimator:
         model: The model to run. A method may rewrite it, if no path changes.
         moving: The nodes that have derivatives.
         copies: About how many copies of the state a path carries.
+        grouped: Whether paths share something within each `GROUP` of lanes.
     """
 
     copies: int = 1
+    grouped: bool = False
 
     def __init__(self, model: Model, moving: frozenset[Node] = frozenset()) -> None:
         self.model, self.moving = model, moving
@@ -158,7 +178,9 @@ class Estimator:
         """A prefix of `carried` that is true where it has derivatives."""
         return False
 
-    def finish(self, carried: PyTree) -> tuple[Sequence[Array] | None, Code]:
+    def finish(
+        self, carried: PyTree, counted: Bool[Array, " lanes"]
+    ) -> tuple[Sequence[Array] | None, Code]:
         """Terms to add to the totals after the last step, and a fault."""
         return None, least([])
 
@@ -169,6 +191,8 @@ class Estimator:
 
 class Method(eqx.Module):
     """A way to estimate the gradient."""
+
+    _timing: ClassVar[Timing] = Timing.STILL
 
     @abc.abstractmethod
     def _prepare(self, model: Model, differentiated: Sequence[Node]) -> Estimator:

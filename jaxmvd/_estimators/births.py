@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._distributions import counts
 from .._distributions.laws import Flags
@@ -18,12 +18,16 @@ from .replay import Events, replay
 
 
 class Birth(NamedTuple):
-    """A pair of phantoms, into which probability flows at mass * d direction."""
+    """A pair of phantoms, into which probability flows at mass * d direction.
+
+    `edge` is true if one of them took an outcome of probability 0.
+    """
 
     mass: Float[Array, "..."]
     direction: Float[Array, "..."]
     plus: Outcome
     minus: Outcome
+    edge: Bool[Array, "..."]
 
 
 def give_births(
@@ -48,7 +52,8 @@ def give_births(
         choice = list(zip(events, chosen, strict=True))
         direction = sum(one.direction(lane, flags) for one, flags in choice)
         pair = replay(graph, sites.stage, sites.thresholds, lane, choice)
-        return Birth(mass, jnp.asarray(direction, float), *pair)
+        edge = jnp.stack([(flags & one.edge).any() for one, flags in choice]).any()
+        return Birth(mass, jnp.asarray(direction, float), *pair, edge)
 
     if groups == 1:
         return [birth(None)]

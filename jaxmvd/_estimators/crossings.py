@@ -14,7 +14,7 @@ from .._faults import Code, least
 from .._markers import hold, tangent_only
 from .._tracing import refusals
 from .._tracing.equations import Pivot
-from .._tracing.evaluate import Values, careful, evaluate
+from .._tracing.evaluate import Values, careful, evaluate, parameters_of
 from .._tracing.graph import Node, mask
 from .._tracing.motion import Condition
 from .._tracing.operations import law_parameters
@@ -53,6 +53,7 @@ class Crossing:
     pivot: Pivot
     found: Found
     aligned: bool
+    edge = False
 
     @property
     def mass(self) -> Reals:
@@ -262,8 +263,7 @@ def _choose_index(
 
 
 def _spread(draw: Node, fixed: Values) -> Array:
-    values = evaluate(law_parameters(draw), fixed)
-    return draw.params["law"].spread(*(values[node] for node in law_parameters(draw)))
+    return draw.params["law"].spread(*parameters_of(draw, fixed))
 
 
 def _share(

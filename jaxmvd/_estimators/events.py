@@ -7,6 +7,7 @@ from .._faults import Code, least
 from .._tracing.flatten import Sample
 from .._tracing.graph import Node
 from .._tracing.model import Model
+from .._tracing.races import Race, find_race
 from .._tracing.sealing import (
     Sealed,
     find_sealed,
@@ -19,6 +20,7 @@ from .._tracing.sites import Flip, Threshold, find_sites
 from .base import Lane
 from .births import Birth, give_births
 from .crossings import find_crossings
+from .firings import find_firing
 from .flips import edge_fault, find_flipping, find_swapping
 from .probe import Memory, Probe
 from .replay import Events
@@ -48,8 +50,10 @@ class EventFinder:
             for first, one in self._stages.items()
         }
         self._probe = Probe(sites)
-        self.all: tuple[Flip | Threshold | Sealed, ...] = (
-            sites.all + self._sealed[True] + self._sealed[False]
+        self.race = find_race(sites.model, sites.motion)
+        self.all: tuple[Flip | Threshold | Sealed | Race, ...] = (
+            *(sites.all + self._sealed[True] + self._sealed[False]),
+            *([self.race] if self.race else []),
         )
 
     def find(
@@ -60,6 +64,8 @@ class EventFinder:
         events: list[Events] = [
             find_flipping(site, lane, moves(site.draw.args[-1])) for site in sites.flips
         ]
+        if self.race and not lane.first:
+            events.append(find_firing(self.race, lane, moves(self.race.rates)))
         codes = [code]
         for site in self._sealed[lane.first]:
             events.append(find_swapping(site, lane))

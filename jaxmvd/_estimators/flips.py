@@ -9,15 +9,13 @@ from .._distributions.laws import (
     Alternative,
     BinomialLaw,
     CategoricalLaw,
-    Counts,
     Flags,
     Reals,
 )
 from .._faults import Code, least
 from .._markers import tangent_only
 from .._tracing import refusals
-from .._tracing.evaluate import careful, evaluate
-from .._tracing.operations import law_parameters
+from .._tracing.evaluate import Values, careful, parameters_of
 from .._tracing.sealing import Sealed
 from .._tracing.sites import Flip
 from .base import Lane
@@ -33,15 +31,17 @@ class Flipping:
     mass: Reals
 
     @property
-    def sides(self) -> tuple[Counts, None]:
-        """The values to which and from which it flows. None is the path's own."""
-        return self.alternative.other, None
+    def edge(self) -> Flags | bool:
+        return self.alternative.edge
+
+    def side(self, plus: bool) -> Values:
+        """What differs from the path, on the side to which or from which it flows."""
+        return {self.site.draw: self.alternative.other} if plus else {}
 
     def direction(self, lane: Lane, chosen: Flags) -> Float[Array, ""]:
         """Zero, whose derivative is the chosen event's flow over its mass."""
-        draw, (other, mass, factor) = self.site.draw, self.alternative
-        values = evaluate(law_parameters(draw), lane.values, rule=careful)
-        parameters = [values[node] for node in law_parameters(draw)]
+        draw, (other, mass, factor, _) = self.site.draw, self.alternative
+        parameters = parameters_of(draw, lane.values, careful)
         level = tangent_only(draw.params["law"].level(other, *parameters))
         return take(chosen, level * jnp.where(mass > 0, factor / mass, 0))
 
@@ -53,6 +53,11 @@ class Swapping:
     site: Sealed
     sides: tuple[Array | None, Array]
     mass: Reals
+    edge = False
+
+    def side(self, plus: bool) -> Values:
+        value = self.sides[not plus]
+        return {} if value is None else {self.site.node: value}
 
     def direction(self, lane: Lane, chosen: Flags) -> Float[Array, ""]:
         return take(chosen, tangent_only(lane.values[self.site.term.level]))  # pyright: ignore
@@ -75,8 +80,7 @@ def edge_fault(site: Sealed, lane: Lane, moves: Flags) -> Code:
 
 def find_flipping(site: Flip, lane: Lane, moves: Flags) -> Flipping:
     draw, law = site.draw, site.draw.params["law"]
-    values = evaluate(law_parameters(draw), lane.fixed)
-    parameters = [values[node] for node in law_parameters(draw)]
+    parameters = parameters_of(draw, lane.fixed)
     several = isinstance(law, BinomialLaw | CategoricalLaw)
     uniform = lane.uniforms.take() if several else jnp.asarray(0.5)
     uniform = uniform.astype(parameters[-1].dtype)

@@ -14,10 +14,12 @@ from .._tracing.evaluate import careful, evaluate
 from .._tracing.flatten import Sample
 from .._tracing.graph import Node
 from .._tracing.model import Model
+from .._tracing.races import find_race
 from .._tracing.sealing import find_sealed, is_count, seal
 from .._tracing.sites import Sites, StageSites, find_sites
 from .base import Estimator, Lane, Method, Outcome, read_outcome
 from .crossings import holds
+from .firings import race_score, zero_rate_fault
 from .flips import edge_fault
 from .probe import Memory, Probe
 from .shifts import find_shift
@@ -78,6 +80,8 @@ class _LikelihoodRatio(Weighted):
     def __init__(self, sites: Sites) -> None:
         super().__init__(sites.model, sites.motion.moving)
         self._probe = Probe(sites)
+        self._race = find_race(sites.model, sites.motion)
+        self.ragged = self._race is not None
         self._plans = {
             True: _Plan(sites, sites.start),
             False: _Plan(sites, sites.transition),
@@ -100,14 +104,19 @@ class _LikelihoodRatio(Weighted):
             ]
         # The shifts are zeros, so no jump need be computed again.
         jumps = {n: x for n, x in lane.values.items() if n.jump and not n.real}
-        values = evaluate(lane.stage.nodes, lane.values, jumps, edits, careful)
+        rates = [self._race.rates] if self._race and not lane.first else []
+        values = evaluate(
+            [*lane.stage.nodes, *rates], lane.values, jumps, edits, careful
+        )
         for site in plan.scored:
             score: Array = tangent_only(values[site.term.level]).sum()  # pyright: ignore
             weight += jnp.where(holds(site.conditions, lane.fixed), score, 0)
             codes.append(edge_fault(site, lane, moves(site.array)))
+        if self._race and rates:
+            weight += race_score(self._race, lane, values)
+            codes.append(zero_rate_fault(self._race, lane, moves(self._race.rates)))
         outcome = read_outcome(lane.stage, values, lane.faults).with_faults(*codes)
-        costs = read_outcome(lane.stage, lane.fixed, lane.faults).costs
-        return outcome, Weighing(weight, costs, doubts), memory
+        return outcome, Weighing(weight, lane.costs(), doubts), memory
 
     def doubted(self, first: bool) -> list[Problem]:
         return [
@@ -115,7 +124,7 @@ class _LikelihoodRatio(Weighted):
         ]
 
     def treatments(self) -> dict[Node, str]:
-        found = {}
+        found = {self._race.node: "score"} if self._race else {}
         for plan in self._plans.values():
             found |= dict.fromkeys((site.node for site in plan.scored), "score")
             for site in plan.thresholds.values():

@@ -11,9 +11,9 @@ from jaxtyping import Array, Float, Int
 
 from .._distributions.laws import ContinuousLaw, Reals
 from .._tracing.equations import Pivot
-from .._tracing.evaluate import Values, evaluate, sloped
+from .._tracing.evaluate import Values, evaluate, parameters_of, sloped
 from .._tracing.graph import Node
-from .._tracing.operations import IDENTITIES, LINEAR, MOVES, law_parameters
+from .._tracing.operations import IDENTITIES, LINEAR, MOVES
 
 Index = Int[Array, ""] | int | None
 
@@ -50,9 +50,7 @@ class Line:
 
     @property
     def parameters(self) -> list[Reals]:
-        nodes = law_parameters(self.pivot.draw)
-        values = evaluate(nodes, self.fixed)
-        return [self._own(values[node]) for node in nodes]
+        return list(map(self._own, parameters_of(self.pivot.draw, self.fixed)))
 
     def _own(self, value: Array) -> Array:
         return pick(value, self.pivot.draw.shape, self.index)

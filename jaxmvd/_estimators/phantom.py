@@ -16,8 +16,12 @@ from .._tracing.sites import Flip
 from . import slots
 from .base import Batch, Estimator, Lane, Method, Outcome
 from .births import Birth
+from .couplings import run_together
 from .events import EventFinder, is_users_count
 from .probe import Memory
+
+# From this many steps on, pairs that never meet would crowd out the rest.
+_LONG = 256
 
 
 class Phantom(Method):
@@ -52,12 +56,21 @@ class Phantom(Method):
         return _Phantoms(finder, self.slots)
 
 
+def _has_edges(site: object) -> bool:
+    """Whether some of a draw's alternatives may be impossible while others are not."""
+    if not isinstance(site, Flip) or site.draw.params["law"].from_logits:
+        return False
+    parameter = site.draw.args[-1]
+    return parameter.varies or parameter.size > 1
+
+
 class _Report(NamedTuple):
     """`brief` pairs differ in this step's cost alone, and need no slot."""
 
     brief: list[Birth]
     lasting: list[Birth]
     uniforms: list[Array]
+    acceptance: Array | None
 
 
 class _Phantoms(Estimator):
@@ -67,6 +80,13 @@ class _Phantoms(Estimator):
         lasting = [site for site in finder.all if site.lasting]
         self._lasting = bool(lasting)
         self._sides = 1 if all(isinstance(site, Flip) for site in lasting) else 2
+        self._race = race = finder.race
+        long = self.model.tolerance is not None or self.model.limit >= _LONG
+        floats = any(leaf.real for leaf in self.model.state)
+        self._fades = {
+            "near": self.model.tolerance is not None and floats and race is None,
+            "old": long and any(map(_has_edges, lasting)),
+        }
         self.copies = 2 + self._lasting * self._sides * count
 
     def observe(
@@ -82,7 +102,8 @@ class _Phantoms(Estimator):
         steps = 1 if lane.first else max(self.model.limit, 1)
         lasting = births(True, max(self._count // steps, 1))
         uniforms = [lane.uniforms.take() for _ in lasting]
-        report = _Report(births(False, self._count), lasting, uniforms)
+        acceptance = self._race and lane.uniforms.take()
+        report = _Report(births(False, self._count), lasting, uniforms, acceptance)
         return lane.outcome().with_faults(code), report, memory
 
     def settle(
@@ -90,10 +111,16 @@ class _Phantoms(Estimator):
     ) -> tuple[list[Array], slots.Slots | None, Code]:
         terms, codes = [jnp.zeros_like(cost) for cost in batch.outcome.costs], []
         if carried is not None:
-            carried = slots.advance(carried, batch)
+            if self._race is None or report.acceptance is None:
+                outcomes = slots.run_apart(carried, batch)
+            else:
+                outcomes = run_together(self._race, carried, batch, report.acceptance)
+            carried = slots.advance(carried, batch, outcomes)
         elif self._lasting:
             stops = self.model.transition.done is not None
-            carried = slots.empty(batch.outcome, self._count, self._sides, stops)
+            carried = slots.empty(
+                batch.outcome, self._count, self._sides, stops, **self._fades
+            )
 
         for number, birth in enumerate(report.lasting + report.brief):
             if batch.alive is not None:
@@ -116,10 +143,10 @@ class _Phantoms(Estimator):
         return carried is not None and slots.DIFFERENTIABLE
 
     def finish(
-        self, carried: slots.Slots | None
+        self, carried: slots.Slots | None, counted: Bool[Array, " lanes"]
     ) -> tuple[Sequence[Array] | None, Code]:
         if carried is None:
-            return super().finish(carried)
+            return super().finish(carried, counted)
         return [term.sum(0) for term in carried.terms], carried.fault.min()
 
     def unfinished(self, carried: slots.Slots | None) -> Bool[Array, " lanes"] | bool:

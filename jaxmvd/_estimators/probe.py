@@ -18,6 +18,7 @@ from .._tracing import refusals
 from .._tracing.evaluate import Rule, Values, careful, evaluate, sloped
 from .._tracing.graph import Node
 from .._tracing.motion import is_noise
+from .._tracing.races import find_race
 from .._tracing.sites import Sites, StageSites, Threshold
 from .._tracing.terms import Term
 from .base import Lane
@@ -41,7 +42,9 @@ class Probe:
         self._sites = sites
         self._stale = [site for site in sites.transition.thresholds if site.stale]
         gaps = [site.comparison.gap for site in self._stale]
-        edges = _edges(sites.transition)
+        race = find_race(sites.model, sites.motion)
+        edges = _edges(sites.transition) + ([race.rates] if race else [])
+        self._edges = {True: _edges(sites.start), False: edges}
         self._moving = self._leaves([*gaps, *edges], sites.motion.moving)
         self._noisy = self._leaves(gaps, sites.motion.noisy)
 
@@ -70,7 +73,11 @@ class Probe:
         gaps = [site.comparison.gap for site in stale]
         memory = memory or Memory({}, {}, [jnp.asarray(False)] * len(stale))
 
-        targets = [*gaps, *_edges(sites), *(following[leaf] for leaf in self._moving)]
+        targets = [
+            *gaps,
+            *self._edges[lane.first],
+            *(following[leaf] for leaf in self._moving),
+        ]
         seeds = {**dict.fromkeys(self._sites.motion.seeds, True), **memory.moves}
         moves = _probe(lane.fixed, targets, seeds, careful)
         targets = [*gaps, *(following[leaf] for leaf in self._noisy)]

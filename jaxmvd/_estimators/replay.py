@@ -17,11 +17,12 @@ from .._tracing.operations import PARTIAL
 from .._tracing.sites import Threshold
 from .base import Lane, Outcome, read_outcome
 from .crossings import Crossing, take
+from .firings import Firing
 from .flips import Flipping, Swapping
 from .lines import places
 from .roots import WIDE
 
-Events = Crossing | Flipping | Swapping
+Events = Crossing | Flipping | Swapping | Firing
 Edits = dict[Node, Callable[[Any], Any]]
 
 
@@ -128,8 +129,7 @@ def _unless_continuous(
 def _flips(draws: Sequence[tuple[Any, Flags]], plus: bool) -> Edits:
     edits: Edits = {}
     for events, chosen in draws:
-        node, other = events.site.node, events.sides[not plus]
-        if other is not None:
+        for node, other in events.side(plus).items():
             edits[node] = _then(
                 edits.get(node), functools.partial(jnp.where, chosen, other)
             )

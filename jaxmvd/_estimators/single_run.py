@@ -11,7 +11,7 @@ from .._faults import CLEAR
 from .._tracing.graph import Node
 from .._tracing.model import Model
 from . import probe
-from .base import Estimator, Lane, Method, Outcome, read_outcome
+from .base import Estimator, Lane, Method, Outcome
 from .events import EventFinder, least_sealed
 from .weighted import Weighing, Weighted
 
@@ -52,7 +52,7 @@ class _Mixture(Weighted):
         watched, ratio = memory or _Memory(None, jnp.ones(()))
         events, watched, code = self._finder.find(lane, watched)
         outcome = lane.outcome().with_faults(jnp.where(ratio > 0, code, CLEAR))
-        costs = read_outcome(lane.stage, lane.fixed, lane.faults).costs
+        costs = lane.costs()
         weight = jnp.zeros(())
         for birth in self._finder.births(lane, events, 1):
             chance = jnp.minimum(birth.mass, 1) * self._chance(lane) * (ratio > 0)

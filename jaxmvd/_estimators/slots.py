@@ -14,6 +14,7 @@ from .._faults import CLEAR, Code, least
 from .._markers import hold, tangent_only
 from .base import Batch, Outcome, spread, where
 from .births import Birth
+from .fading import Fade
 
 
 class Side(NamedTuple):
@@ -33,27 +34,41 @@ class Slots(NamedTuple):
     direction: Float[Array, "slots lanes"]
     terms: list[Array]
     fault: Code
+    fade: Fade | None
 
 
 DIFFERENTIABLE = Slots(*(name in ("direction", "terms") for name in Slots._fields))  # pyright: ignore
 
 
-def empty(start: Outcome, slots: int, sides: int, stops: bool) -> Slots:
+def empty(
+    start: Outcome, slots: int, sides: int, stops: bool, *, near: bool, old: bool
+) -> Slots:
+    """Pairs fade as they come `near`, and those born on an edge as they grow `old`."""
+
     def each(array: Array) -> Array:
         return jnp.broadcast_to(array, (slots, *array.shape))
 
     zeros = each(jnp.zeros(start.fault.shape))
     side = Side(tuple(map(each, start.state)), zeros > 0 if stops else None)
     terms = [each(jnp.zeros_like(cost)) for cost in start.costs]
-    return Slots((side,) * sides, zeros, zeros, terms, jnp.full(zeros.shape, CLEAR))
+    fade = Fade(zeros + 1, zeros if near else None, zeros if old else None)
+    faults = jnp.full(zeros.shape, CLEAR)
+    return Slots(
+        (side,) * sides, zeros, zeros, terms, faults, fade if near or old else None
+    )
 
 
-def advance(slots: Slots, batch: Batch) -> Slots:
-    """Step every phantom, and free the pairs that have met."""
+def run_apart(slots: Slots, batch: Batch) -> list[Outcome]:
+    """The step of each side, under the path's noise."""
+    run = jax.vmap(batch.run, axis_size=len(slots.mass))
+    return [run(side.state) for side in slots.sides]
+
+
+def advance(slots: Slots, batch: Batch, outcomes: list[Outcome]) -> Slots:
+    """Give each side its outcome, and free the pairs that have met."""
     taken = slots.mass > 0
     sides, costs, codes = [], [], [slots.fault]
-    for side in slots.sides:
-        outcome = jax.vmap(batch.run, axis_size=len(taken))(side.state)
+    for side, outcome in zip(slots.sides, outcomes, strict=True):
         costs.append([where(side.alive, cost, 0) for cost in outcome.costs])
         counted = taken if side.alive is None else taken & side.alive
         codes.append(jnp.where(counted, outcome.fault, CLEAR))
@@ -70,7 +85,8 @@ def advance(slots: Slots, batch: Batch) -> Slots:
         for term, plus, minus in zip(slots.terms, *costs, strict=True)
     ]
     mass = hold(jnp.where(_met(sides[0], other, lead=1), 0, slots.mass))
-    return Slots(tuple(sides), mass, slots.direction, terms, least(codes))
+    fade = slots.fade and slots.fade.step(sides[0].state, other.state)
+    return Slots(tuple(sides), mass, slots.direction, terms, least(codes), fade)
 
 
 def going_on(alive: Array | None, outcome: Outcome) -> Array | None:
@@ -95,10 +111,12 @@ def admit(slots: Slots, birth: Birth, uniform: Float[Array, " lanes"]) -> Slots:
     ]
     mass = hold(jnp.where(_met(*pair, lead=0), 0, birth.mass))
 
-    lightest, index = slots.mass[0], jnp.ones_like(mass)
-    for number in range(1, len(slots.mass)):
-        index = jnp.where(slots.mass[number] < lightest, number + 1, index)
-        lightest = jnp.minimum(lightest, slots.mass[number])
+    fade = slots.fade
+    weights = slots.mass if fade is None else slots.mass * fade.worth
+    lightest, index = weights[0], jnp.ones_like(mass)
+    for number in range(1, len(weights)):
+        index = jnp.where(weights[number] < lightest, number + 1, index)
+        lightest = jnp.minimum(lightest, weights[number])
     wins = (mass > 0) & (uniform * (mass + lightest) <= mass)
     index = hold(jnp.where(wins, index, -index))
     numbers = jnp.arange(1, len(slots.mass) + 1, dtype=index.dtype)[:, None]
@@ -112,8 +130,11 @@ def admit(slots: Slots, birth: Birth, uniform: Float[Array, " lanes"]) -> Slots:
         jax.tree.map(put, *both) for both in zip(pair, slots.sides, strict=False)
     )
     direction = tangent_only(put(direction, slots.direction))
-    mass = slots.mass + jnp.where(here, mass, 0)
-    return slots._replace(sides=sides, mass=mass, direction=direction)
+    mass = weights + jnp.where(here, mass, 0)
+    if fade is not None:
+        fade = jax.tree.map(put, fade.newborn(birth.edge), fade)
+        mass = jnp.where(here, mass / fade.worth, slots.mass)
+    return slots._replace(sides=sides, mass=mass, direction=direction, fade=fade)
 
 
 def _met(first: Side, second: Side, *, lead: int) -> Array:

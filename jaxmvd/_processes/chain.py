@@ -24,13 +24,15 @@ class Chain(eqx.Module):
     terminal: Callable[[Any], PyTree] | None = None
 
     def __check_init__(self) -> None:
-        if not callable(self.step):
+        check_functions(self, step="(state, key) -> (state, cost)")
+
+
+def check_functions(process: Any, **signatures: str) -> None:
+    """`cost` and `terminal` may be None."""
+    optional = {"cost": "(state) -> cost", "terminal": "(state) -> cost"}
+    for name, signature in (signatures | optional).items():
+        function = getattr(process, name, None)
+        if not callable(function) and (function is not None or name in signatures):
             raise TypeError(
-                "`step` must be a function `step(state, key) -> (state, cost)`, "
-                f"but got {self.step!r}."
-            )
-        if self.terminal is not None and not callable(self.terminal):
-            raise TypeError(
-                "`terminal` must be a function `terminal(state) -> cost`, "
-                f"but got {self.terminal!r}."
+                f"`{name}` must be a function `{name}{signature}`, but got {function!r}."
             )

@@ -8,18 +8,22 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import ArrayLike
 
-from .._distributions.ranges import NONNEGATIVE
+from .._distributions.ranges import NONNEGATIVE, POSITIVE, Range
 from .._errors import whole_number
 
+_ABOVE_ZERO = Range("positive", lambda x: x > 0)
 
-def _as_discount(discount: Any) -> ArrayLike:
-    if np.shape(discount) != ():
-        raise ValueError(
-            f"`discount` must be a scalar, but has shape {np.shape(discount)}."
-        )
-    if isinstance(discount, Tracer):
-        return discount
-    return NONNEGATIVE.check("`discount`", discount)
+
+def _as_scalar(value: Any, name: str, allowed: Range = NONNEGATIVE) -> Any:
+    if np.shape(value) != ():
+        raise ValueError(f"`{name}` must be a scalar, but has shape {np.shape(value)}.")
+    return value if isinstance(value, Tracer) else allowed.check(f"`{name}`", value)
+
+
+def _as_length(value: Any, name: str, allowed: Range) -> float:
+    if isinstance(value, Tracer):
+        return whole_number(value, name, least=0)
+    return np.asarray(_as_scalar(value, name, allowed)).item()
 
 
 class Steps(eqx.Module):
@@ -30,7 +34,7 @@ class Steps(eqx.Module):
 
     def __init__(self, n: int, discount: ArrayLike = 1.0) -> None:
         self.n = whole_number(n, "n", least=0)
-        self.discount = _as_discount(discount)
+        self.discount = _as_scalar(discount, "discount")
 
 
 class Until(eqx.Module):
@@ -58,13 +62,77 @@ class Until(eqx.Module):
             )
         self.stop = stop
         self.max_steps = whole_number(max_steps, "max_steps", least=1)
-        self.discount = _as_discount(discount)
+        self.discount = _as_scalar(discount, "discount")
         self.truncate = bool(truncate)
 
 
-def as_horizon(horizon: Any) -> Steps | Until:
-    if isinstance(horizon, Steps | Until):
+class SteadyState(eqx.Module):
+    """The mean cost a step, over `steps` steps that follow `warmup` more.
+
+    In continuous time both are lengths of time, and the result is a time average.
+
+    Attributes:
+        steps: The length of the window.
+        warmup: By default a fifth of `steps`, and at least 200.
+        tolerance: It is an error if a drift in the cost shifts the result by more than
+            this many standard deviations of the cost. `math.inf` allows any.
+        max_events: In continuous time, as for `Time`.
+    """
+
+    steps: float = eqx.field(static=True)
+    warmup: float = eqx.field(static=True)
+    tolerance: float = eqx.field(static=True)
+    max_events: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        steps: float,
+        warmup: float | None = None,
+        *,
+        tolerance: float = 0.01,
+        max_events: int | None = None,
+    ) -> None:
+        self.steps = _as_length(steps, "steps", POSITIVE)
+        warmup = max(int(self.steps) // 5, 200) if warmup is None else warmup
+        self.warmup = _as_length(warmup, "warmup", NONNEGATIVE)
+        self.tolerance = _as_length(tolerance, "tolerance", _ABOVE_ZERO)
+        self.max_events = _as_cap(max_events)
+
+
+class Time(eqx.Module):
+    """The integral of the cost over [0, `t`], plus the terminal cost at `t`.
+
+    Attributes:
+        t: It may be traced, and differentiated.
+        max_events: A path with more events is an error. By default 1,000,000, or 10,000
+            in `simulate`, which stores that many.
+    """
+
+    t: ArrayLike
+    max_events: int | None = eqx.field(static=True)
+
+    def __init__(self, t: ArrayLike, max_events: int | None = None) -> None:
+        self.t = _as_scalar(t, "t")
+        self.max_events = _as_cap(max_events)
+
+
+def _as_cap(max_events: int | None) -> int | None:
+    if max_events is None:
+        return None
+    return whole_number(max_events, "max_events", least=1, most=10**9)
+
+
+Horizon = Steps | Until | SteadyState | Time
+
+
+def as_horizon(horizon: Any) -> Horizon:
+    if isinstance(horizon, Horizon):
         return horizon
+    if isinstance(horizon, float):
+        raise TypeError(
+            f"`horizon` must be an integer, but got {horizon!r}. For a length of time, "
+            "pass `Time(t)`."
+        )
     if callable(horizon):
         raise TypeError("`horizon` is a function. To stop by it, pass `Until(stop)`.")
     return Steps(whole_number(horizon, "horizon", least=0))

@@ -12,12 +12,12 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._distributions.ranges import NONNEGATIVE
 from .._processes.chain import Chain
-from .._processes.horizons import Steps, Until
 from . import contracts
 from .flatten import Flattener, Scope
 from .graph import Node
 from .model import Model, Stage
 from .nans import with_nan_checks
+from .spans import Span
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Traced:
 
 
 def trace_chain(
-    chain: Chain, horizon: Steps | Until, key: PRNGKeyArray, *, itemise: bool = False
+    chain: Chain, span: Span, key: PRNGKeyArray, *, itemise: bool = False
 ) -> Traced:
     """With `itemise`, the plain step and terminal costs follow a stage's `costs`."""
     flat = Flattener(key)
@@ -57,14 +57,12 @@ def trace_chain(
         whole = lambda *leaves: function(state_tree.unflatten(leaves))  # noqa: E731
         return flat.call(whole, *leaves, scope=Scope(**scope))
 
-    limit = horizon.n if isinstance(horizon, Steps) else horizon.max_steps
+    limit = span.limit
     last = flat.call(lambda step: step == np.uint32(max(limit, 1) - 1), flat.step)
     done = None
-    if isinstance(horizon, Until):
-        done = on_state(lambda state: contracts.as_flag(horizon.stop(state)), following)
-        last = done = (
-            flat.call(jnp.logical_or, done, last) if horizon.truncate else done
-        )
+    if stop := span.stop:
+        done = on_state(lambda state: contracts.as_flag(stop(state)), following)
+        last = done = flat.call(jnp.logical_or, done, last) if span.truncate else done
 
     def terminal(state: PyTree) -> PyTree:
         value = None if chain.terminal is None else chain.terminal(state)
@@ -87,6 +85,7 @@ def trace_chain(
     (costs, cost_tree), ends = jax.tree.flatten(costs), jax.tree.leaves(ends)
     zeros = [flat.call(jnp.zeros_like, cost) for cost in costs]
 
+    gauges: list[Node] = []
     if limit == 0:
         start = Stage(
             first, (*ends, *zeros, *ends), None, (*start_checks, *flat.checks)
@@ -95,9 +94,18 @@ def trace_chain(
     else:
         ends = [flat.call(_masked, last, end) for end in ends]
         paid = zeros if chain.terminal is None else ends
+        counts = span.counts and on_state(span.counts, following)
         totals, weights = _discounted(
-            flat, horizon.discount, costs, paid, chain.terminal
+            flat, span.discount, counts, costs, paid, chain.terminal
         )
+        if window := span.window:
+            both = jax.tree.structure((like, like)).unflatten
+            shares = flat.call(
+                lambda step, *leaves: window(step, *both(leaves)),
+                *(flat.step, *state, *following),
+            )
+            rows = [flat.call(_in_window, cost, *shares) for cost in costs]
+            totals, gauges = [row[0] for row in rows], [x for r in rows for x in r[1:]]
         start = Stage(first, tuple(zeros * 3), None, tuple(start_checks))
         transition = Stage(
             following, (*totals, *costs, *paid), done, tuple(flat.checks)
@@ -105,11 +113,17 @@ def trace_chain(
 
     kept = len(costs) * (3 if itemise else 1)
     start, transition = (
-        dataclasses.replace(stage, costs=stage.costs[:kept], samples=tuple(samples))
-        for stage, samples in ((start, start_samples), (transition, flat.samples))
+        dataclasses.replace(
+            stage, costs=stage.costs[:kept], samples=tuple(samples), gauges=tuple(more)
+        )
+        for stage, samples, more in (
+            (start, start_samples, [flat.call(jnp.zeros_like, x) for x in gauges]),
+            (transition, flat.samples, gauges),
+        )
     )
     inputs = tuple(flat.consts), flat.key, flat.path, flat.step, tuple(state)
-    model = Model(flat.graph, *inputs, start, transition, limit).extend(weights)
+    horizon = limit, span.overflow, span.tolerance
+    model = Model(flat.graph, *inputs, start, transition, *horizon).extend(weights)
     model = with_nan_checks(model if itemise else model.prune())
     return Traced(model, tuple(flat.consts.values()), state_tree, cost_tree)
 
@@ -129,8 +143,26 @@ def _masked(last: Array, value: Array) -> Array:
     return jnp.where(last, value, 0)
 
 
+def _in_window(
+    cost: Array, weight: Array, contrast: Array, place: Array
+) -> list[Array]:
+    """The cost's part in the mean, and in the gauges of the test for settling."""
+    parts = (
+        weight * cost,
+        contrast * cost,
+        weight * cost**2,
+        weight * (place - 0.5) * cost,
+    )
+    return [part.astype(cost.dtype) for part in parts]
+
+
 def _discounted(
-    flat: Flattener, discount: Any, costs: list[Node], ends: list[Node], terminal: Any
+    flat: Flattener,
+    discount: Any,
+    counts: Node | None,
+    costs: list[Node],
+    ends: list[Node],
+    terminal: Any,
 ) -> tuple[list[Node], list[tuple[Node, Node, Node]]]:
     """What each step adds, and the leaf of state that holds the running discount."""
     pairs = list(zip(costs, ends, strict=True))
@@ -142,6 +174,8 @@ def _discounted(
     factor = flat.call(
         lambda: jnp.asarray(NONNEGATIVE.check("`discount`", discount), float)
     )
+    if counts is not None:
+        factor = flat.call(lambda flag, x: jnp.where(flag, x, 1), counts, factor)
     weight = flat.graph.input("state", factor, varies=True)
 
     def total(cost: Array, end: Array, weight: Array, factor: Array) -> Array:

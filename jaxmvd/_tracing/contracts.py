@@ -1,5 +1,6 @@
 """Trace the user's functions, and hold them to the shapes that they must return."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -32,7 +33,7 @@ def trace_step(step: Callable[..., Any], state: PyTree, key: Any) -> tuple[Any, 
         if not isinstance(result, tuple | list) or len(result) != 2:
             raise TypeError(
                 "`step` must return a pair `(state, cost)`, but returned "
-                f"{jax.tree.structure(result)}."
+                f"{jax.tree.structure(result)}. If it has no cost, return `state, 0.0`."
             )
         return as_arrays(result[0], "The state"), as_arrays(result[1], "The cost")
 
@@ -40,24 +41,28 @@ def trace_step(step: Callable[..., Any], state: PyTree, key: Any) -> tuple[Any, 
         closed, (following, cost) = jax.make_jaxpr(checked, return_shape=True)(
             state, key
         )
-        if jax.tree.structure(following) != jax.tree.structure(state):
-            raise ValueError(
-                "`step` must return a state with the structure of `init`, "
-                f"{jax.tree.structure(state)}, but returned "
-                f"{jax.tree.structure(following)}."
-            )
-        promoted = jax.tree.map_with_path(_promote, state, following)
+        promoted = promote(state, following, "step")
         pairs = zip(jax.tree.leaves(state), jax.tree.leaves(promoted), strict=True)
         if all(before.dtype == after.dtype for before, after in pairs):
             return closed, state, cost
         state = promoted
 
 
-def _promote(path: Any, before: Any, after: Any) -> jax.ShapeDtypeStruct:
+def promote(state: PyTree, following: PyTree, name: str) -> PyTree:
+    """The types that hold both `state` and what the function `name` makes of it."""
+    if jax.tree.structure(following) != jax.tree.structure(state):
+        raise ValueError(
+            f"`{name}` must return a state with the structure of `init`, "
+            f"{jax.tree.structure(state)}, but returned {jax.tree.structure(following)}."
+        )
+    return jax.tree.map_with_path(functools.partial(_promote, name), state, following)
+
+
+def _promote(name: str, path: Any, before: Any, after: Any) -> jax.ShapeDtypeStruct:
     if before.shape != after.shape:
         raise ValueError(
-            f"`step` changes the shape of the state{_at(path)} from {before.shape} to "
-            f"{after.shape}. Give `init` the shape that `step` returns."
+            f"`{name}` changes the shape of the state{_at(path)} from {before.shape} to "
+            f"{after.shape}. Give `init` the shape that `{name}` returns."
         )
     if before.dtype == after.dtype:
         return before

@@ -1,7 +1,7 @@
 """Compute nodes, and compute them again when a few are changed."""
 
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -10,11 +10,12 @@ from jax import lax
 from jax.core import ShapedArray
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 from jaxtyping import Array
 
+from .._distributions.primitives import batch_in_front
 from .graph import Node, mask
-from .operations import CURVED, SINGULAR
+from .operations import CURVED, SINGULAR, law_parameters
 
 Values = dict[Node, Any]
 Rule = Callable[..., Any]
@@ -58,6 +59,12 @@ def evaluate(
             value = known[node]
         values[node] = edits[node](value) if node in edits else value
     return values
+
+
+def parameters_of(draw: Node, known: Values, rule: Rule = plain) -> list[Array]:
+    """The values of the parameters of a draw's law."""
+    values = evaluate(law_parameters(draw), known, rule=rule)
+    return [values[node] for node in law_parameters(draw)]
 
 
 def sloped(node: Node, *operands: Any) -> Any:
@@ -110,13 +117,7 @@ ad.defbilinear(
 )
 
 
-def _scale_batch(operands: Sequence[Array], axes: Sequence[Any]) -> tuple[Array, int]:
-    pairs = list(zip(operands, axes, strict=True))
-    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-    return _scale_p.bind(*(batching.bdim_at_front(x, a, size) for x, a in pairs)), 0
-
-
-batching.primitive_batchers[_scale_p] = _scale_batch
+batch_in_front(_scale_p)
 
 _scaled = jax.custom_jvp(lambda node, *xs: plain(node, *xs), nondiff_argnums=(0,))
 _chosen = jax.custom_jvp(lambda node, *xs: plain(node, *xs), nondiff_argnums=(0,))

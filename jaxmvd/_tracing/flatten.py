@@ -19,6 +19,7 @@ from .._errors import Kind, Problem
 from . import jaxprs, samplers
 from .graph import Graph, Node
 from .operations import COMPARISONS, describe_sign, is_callback, sign_of
+from .signals import count_p, refuse_p
 from .sources import jax_function, locate, quote
 
 # The most equations that an inner loop may have once it is unrolled.
@@ -212,7 +213,8 @@ class Flattener(Builder):
         self.step = self.graph.input("step", counter, varies=True)
         self.consts: dict[Node, Any] = {}
         self._lifted: dict[Hashable, Node] = {}
-        self._shared_keys = {self.key}
+        # The keys that all paths share, each with the counter that its noise follows.
+        self._shared_keys = {self.key: self.step}
 
     def constant(self, value: Any, like: Any) -> Node:
         """Floats and arrays become inputs, so that new values need no new program."""
@@ -229,6 +231,13 @@ class Flattener(Builder):
         return self._lifted[name]
 
     def equation(self, equation: Any, args: list[Node], scope: Scope) -> Sequence[Node]:
+        if equation.primitive is refuse_p:
+            problem = Problem(Kind.BIAS, equation.params["message"])
+            self.checks.append(Check(args[0], problem))
+            return args
+        if equation.primitive is count_p:
+            self._shared_keys[args[0]] = self.call(_counter, *args[1:], self.step)
+            return args[:1]
         if equation.primitive is words_p:
             return self._words(args[0], equation.params["shape"], scope)
         if args and _is_key(args[0]) and args[0].descends(self.key):
@@ -240,8 +249,8 @@ class Flattener(Builder):
         keys_only = all(_is_key(var.aval) for var in equation.outvars)
         if keys_only and not any(jaxprs.inner(equation)):
             results = super().bind(equation, args, scope)
-            if self._shared_keys.intersection(args):
-                self._shared_keys.update(results)
+            for arg in filter(self._shared_keys.__contains__, args):
+                self._shared_keys |= dict.fromkeys(results, self._shared_keys[arg])
             return results
         return super().bind(equation, list(map(self.localise, args)), scope)
 
@@ -249,7 +258,7 @@ class Flattener(Builder):
         """For code that reads a key's bits: a key for this path and step alone."""
         if node not in self._shared_keys:
             return node
-        args = node, self.path, self.step
+        args = node, self.path, self._shared_keys[node]
         return self.graph.add("local", args, node.shape, node.dtype, {}, _local_key)
 
     def _words(self, key: Node, shape: tuple[int, ...], scope: Scope) -> list[Node]:
@@ -261,7 +270,7 @@ class Flattener(Builder):
             )
         run = functools.partial(bits.streams, shape=shape, use=bits.DRAW)
         streams = self.graph.add("streams", [key], (), None, {"shape": shape}, run)
-        args = streams, self.path, self.step
+        args = streams, self.path, self._shared_keys.get(key, self.step)
         words = self.graph.add("words", args, (), None, {}, bits.threefry, scope.source)
         like = jax.ShapeDtypeStruct(key.shape + shape, jnp.uint32)
         return [self.graph.get(words, position, like) for position in range(2)]
@@ -286,6 +295,10 @@ def _unrolls(equation: Any, scope: Scope) -> bool:
     return jaxprs.draws_or_checks(equation) or jaxprs.jumps_inside(
         equation, scope.smooth
     )
+
+
+def _counter(counter: jax.Array, wanted: jax.Array, step: jax.Array) -> jax.Array:
+    return jnp.where(wanted, counter + np.uint32(2**31), step)
 
 
 def _local_key(key: jax.Array, path: jax.Array, step: jax.Array) -> jax.Array:

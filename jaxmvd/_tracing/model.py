@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Hashable, Iterable, Mapping
 
+from .._errors import Kind
 from .flatten import Check, Sample
 from .graph import Graph, Node
 
@@ -15,6 +16,7 @@ class Stage:
         state: The leaves of the next state.
         costs: What is added to the total: discounted, with the terminal cost.
         done: Whether the path ends here, if that can differ between paths.
+        gauges: Under `SteadyState`, what the test for settling adds up.
     """
 
     state: tuple[Node, ...]
@@ -22,6 +24,7 @@ class Stage:
     done: Node | None = None
     checks: tuple[Check, ...] = ()
     samples: tuple[Sample, ...] = ()
+    gauges: tuple[Node, ...] = ()
 
     @property
     def future(self) -> tuple[Node, ...]:
@@ -39,7 +42,7 @@ class Stage:
     @property
     def nodes(self) -> tuple[Node, ...]:
         """The targets, and what a method may read beside them."""
-        return self.targets + sum((sample.nodes for sample in self.samples), ())
+        return sum((one.nodes for one in self.samples), self.targets + self.gauges)
 
     def replace(self, nodes: Mapping[Node, Node]) -> "Stage":
         return Stage(
@@ -48,6 +51,7 @@ class Stage:
             self.done and nodes[self.done],
             tuple(Check(nodes[check.bad], check.problem) for check in self.checks),
             tuple(sample.replace(nodes) for sample in self.samples),
+            tuple(nodes[node] for node in self.gauges),
         )
 
     def signature(self) -> Hashable:
@@ -65,6 +69,8 @@ class Model:
         key, path, step: The inputs that make noise. `start` runs as step -1.
         state: The inputs that hold the leaves of the state.
         limit: The most steps that a path takes.
+        overflow: What to say of one that takes more.
+        tolerance: That of `SteadyState`, or None under another horizon.
     """
 
     graph: Graph
@@ -76,18 +82,25 @@ class Model:
     start: Stage
     transition: Stage
     limit: int
+    overflow: str = ""
+    tolerance: float | None = None
 
     @property
     def targets(self) -> tuple[Node, ...]:
         return self.start.targets + self.transition.targets
 
+    @property
+    def nodes(self) -> tuple[Node, ...]:
+        return self.start.nodes + self.transition.nodes
+
     def signature(self) -> Hashable:
         stages = self.start.signature(), self.transition.signature()
         state = tuple(node.index for node in self.state)
-        return self.graph.signature(), stages, state, self.limit
+        horizon = self.limit, self.overflow, self.tolerance
+        return self.graph.signature(), stages, state, horizon
 
     def rewrite(self, rule: Callable[[Node, Node], Node]) -> "Model":
-        nodes = self.graph.rewrite(self.start.nodes + self.transition.nodes, rule)
+        nodes = self.graph.rewrite(self.nodes, rule)
         return dataclasses.replace(
             self,
             start=self.start.replace(nodes),
@@ -103,7 +116,7 @@ class Model:
         """Drop the leaves that no cost depends on, which would keep phantoms apart."""
         stage = self.transition
         rows = list(zip(self.state, self.start.state, stage.state, strict=True))
-        needed = list(stage.targets[len(stage.state) :])
+        needed = list(stage.targets[len(stage.state) :] + stage.gauges)
         kept: set[Node] = set()
         while needed:
             node = needed.pop()
@@ -112,6 +125,12 @@ class Model:
                     kept.add(leaf)
                     needed.append(following)
         return self._with_state([row for row in rows if row[0] in kept])
+
+    def trusting(self) -> "Model":
+        """Without the checks that only a derivative needs."""
+        checks = [x for x in self.transition.checks if x.problem.kind is not Kind.BIAS]
+        stage = dataclasses.replace(self.transition, checks=tuple(checks))
+        return dataclasses.replace(self, transition=stage)
 
     def _with_state(self, rows: list[tuple[Node, Node, Node]]) -> "Model":
         leaves, first, following = zip(*rows, strict=True) if rows else ((), (), ())

@@ -25,7 +25,7 @@ class Motion:
 
 def find_motion(model: Model, differentiated: Iterable[Node]) -> Motion:
     """A continuous draw is differentiated if its noise is among `differentiated`."""
-    nodes = model.graph.ancestry(model.start.nodes + model.transition.nodes)
+    nodes = model.graph.ancestry(model.nodes)
     given = set(differentiated)
     differentiated = [
         node

@@ -115,6 +115,15 @@ def on_edge(node: Node) -> Problem:
     )
 
 
+def zero_rate(node: Node) -> Problem:
+    return Problem(
+        Kind.BIAS,
+        f"A parameter moves a rate of this process{quote(node.source)}where that rate is "
+        "0. Its event never comes on a path, so this method would miss it. Use "
+        "`mvd.Auto()`.",
+    )
+
+
 def tied(node: Node) -> Problem:
     return Problem(
         Kind.BIAS,

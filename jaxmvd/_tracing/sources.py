@@ -91,6 +91,15 @@ def _is_continuous(file: str, function: str) -> bool:
     return file.startswith(_JAX) and _CONTINUOUS.fullmatch(text) is not None
 
 
+def line_of(function: Any) -> str:
+    """The "file:line" at which a callable is defined, or "" if that is not known."""
+    while isinstance(function, functools.partial):
+        function = function.func
+    code = getattr(function, "__code__", None)
+    code = code or getattr(type(function).__call__, "__code__", None)
+    return f"{code.co_filename}:{code.co_firstlineno}" if code else ""
+
+
 def short(source: str) -> str:
     return os.path.basename(source)
 

@@ -1,6 +1,7 @@
 """The gradient of a loss beside coupled finite differences."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -95,7 +96,8 @@ def check(loss: Loss, params: PyTree, key: PRNGKeyArray, *, repeats: int = 32) -
     spare, other, *keys = jax.random.split(as_key(key), repeats + 2)
     # Outside `jit` first, where an error is a plain exception.
     steepest = jax.grad(flat.scalar)(flat.point, spare)
-    gradient, value = jax.jit(jax.grad(flat.scalar)), jax.jit(flat.scalar)
+    scalar = functools.partial(flat.scalar)
+    gradient, value = jax.jit(jax.grad(scalar)), jax.jit(scalar)
     gradients = np.array([gradient(flat.point, key) for key in keys], float)
 
     def values(point: Array) -> Samples | None:

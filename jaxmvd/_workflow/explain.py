@@ -90,6 +90,8 @@ def _rows(estimator: Estimator) -> Iterator[Row]:
                 f"{sealed[node].form.kind.__name__} draw",
                 "no parameter reaches it",
             )
+        elif node.params.get("name") == "rates":
+            kind, usual = "rates", "no parameter reaches them"
         elif node in inside:
             continue
         elif node.op == DRAW:

@@ -1,0 +1,244 @@
+"""Turn a process in continuous time into a chain whose steps are its events."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.core import Tracer
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
+
+from .._distributions.primitives import require_p
+from .._distributions.ranges import NONNEGATIVE
+from .._markers import tangent_only
+from .._processes.chain import Chain
+from .._processes.continuous import EventSystem, JumpProcess
+from .._processes.horizons import Horizon, SteadyState, Steps, Time, Until
+from . import contracts
+from .clocks import Clocks
+from .moves import Move, Mover, Scalar, Timing
+from .orders import order_matters, successors
+from .races import Gillespie
+from .signals import refuse
+from .sources import continuous, line_of, quote
+from .spans import EARLY_SHARE, Span, out_of_steps
+
+_MOST_EVENTS, _MOST_STORED = 10**6, 10**4
+# What is folded into the step's key. A process's own salts are smaller.
+_INIT, _PEEK = 2**20, 2**20 + 1
+
+
+class Moment(NamedTuple):
+    """The chain's state. `fired` and `done` are about the step that led to it."""
+
+    state: PyTree
+    inner: PyTree
+    now: Scalar
+    events: Int[Array, ""]
+    fired: Bool[Array, ""]
+    done: Bool[Array, ""]
+
+
+class Timeline:
+    """With `stored`, the chain is for `simulate`, which keeps every step."""
+
+    def __init__(
+        self,
+        process: JumpProcess | EventSystem,
+        horizon: Horizon,
+        timing: Timing,
+        *,
+        stored: bool,
+    ) -> None:
+        if process.cost is None and process.terminal is None and not stored:
+            raise ValueError("`process` has neither a `cost` nor a `terminal`.")
+        self._process, self._horizon, self._stored = process, horizon, stored
+        self._timing = timing
+        self._discount = getattr(horizon, "discount", 1.0)
+        end = self._end if isinstance(horizon, Time | SteadyState) else None
+        self._mover: Mover = (
+            Gillespie(process, timing, end)
+            if isinstance(process, JumpProcess)
+            else Clocks(process, timing, end)
+        )
+        self._last = horizon.n if isinstance(horizon, Steps) else None
+        if isinstance(horizon, Until) and horizon.truncate:
+            self._last = horizon.max_steps
+
+    def chain(self) -> Chain:
+        return Chain(self._step, self._init, self._process.terminal and self._terminal)
+
+    def span(self) -> Span:
+        horizon, steady = self._horizon, {}
+        if isinstance(horizon, Time | SteadyState):
+            cap = horizon.max_events or (_MOST_STORED if self._stored else _MOST_EVENTS)
+            limit = cap + 1
+            overflow = (
+                f"had more than `max_events` = {cap} events. If the process does not "
+                f"explode, raise `max_events` of `{type(horizon).__name__}`."
+            )
+        elif isinstance(horizon, Until):
+            limit, overflow = horizon.max_steps, out_of_steps(horizon)
+        else:
+            limit, overflow = horizon.n, "did not finish its events."
+        if self._last and not self._stored:
+            # A step of a pair of phantoms may be an event of one of them alone.
+            limit = 2 * limit + 1
+        if isinstance(horizon, SteadyState):
+            steady: dict[str, Any] = {
+                "window": functools.partial(_window, horizon),
+                "tolerance": horizon.tolerance,
+            }
+        return Span(
+            limit,
+            self._discount,
+            stop=lambda moment: moment.done,
+            overflow=overflow,
+            counts=lambda moment: moment.fired,
+            **steady,
+        )
+
+    def _end(self) -> Scalar:
+        horizon: Any = self._horizon
+        if isinstance(horizon, SteadyState):
+            return jnp.asarray(horizon.warmup + horizon.steps, float)
+        return jnp.asarray(NONNEGATIVE.check("`t` of `Time`", horizon.t), float)
+
+    def _init(self, key: PRNGKeyArray) -> Moment:
+        state = self._process.init
+        state = state(jax.random.fold_in(key, _INIT)) if callable(state) else state
+        state = contracts.as_arrays(state, "`init`")
+        no = jnp.asarray(False)
+        inner = self._mover.start(state, key)
+        return Moment(state, inner, jnp.zeros(()), jnp.zeros((), int), no, no)
+
+    def _costs(self, state: PyTree) -> tuple[PyTree, PyTree]:
+        """The cost rate and the terminal cost, in one structure."""
+        functions = {"cost": self._process.cost, "terminal": self._process.terminal}
+        return contracts.align_costs(
+            *(
+                contracts.as_arrays(
+                    function and function(state), f"The result of `{name}`"
+                )
+                for name, function in functions.items()
+            )
+        )
+
+    def _terminal(self, moment: Moment) -> PyTree:
+        value = self._costs(moment.state)[1]
+        integrated = self._timing is Timing.DYNKIN and self._last != 0
+        return lax.stop_gradient(value) if integrated else value
+
+    def _stop(self, state: PyTree) -> Bool[Array, ""]:
+        horizon: Any = self._horizon
+        return contracts.as_flag(horizon.stop(state))
+
+    def _step(self, before: Moment, key: PRNGKeyArray) -> tuple[Moment, PyTree]:
+        move = self._mover.move(before.state, before.inner, before.now, key)
+        events, done = before.events + move.fired, move.ends
+        if self._last is not None:
+            done |= events >= self._last
+        if isinstance(self._horizon, Until):
+            done |= move.fired & self._stop(move.state)
+        now = before.now + move.wait
+        after = Moment(move.state, move.inner, now, events, move.fired, done)
+
+        cost = self._costs(before.state)[0]
+        if self._mover.end is None and self._process.cost is not None:
+            paying = jnp.stack([jnp.any(x != 0) for x in jax.tree.leaves(cost)]).any()
+            require_p.bind(
+                now,
+                move.ends & paying,
+                message="A path came to a state that no event leaves and whose `cost` "
+                "is not 0, so its total is infinite. Stop there, or use `Time(t)`.",
+            )
+        peek = jax.random.fold_in(key, _PEEK)
+        if self._timing is not Timing.STILL:
+            self._check_order(before.state, peek)
+        if not isinstance(self._horizon, SteadyState):
+            rate, cost = (
+                cost,
+                jax.tree.map(lambda x: x * move.wait.astype(x.dtype), cost),
+            )
+            if (term := self._term(before, after, move, rate, peek)) is not None:
+                cost = jax.tree.map(lambda x, y: x + tangent_only(y), cost, term)
+        return after, cost
+
+    def _check_order(self, state: PyTree, key: PRNGKeyArray) -> None:
+        process, until = self._process, isinstance(self._horizon, Until)
+        change = process.jump if isinstance(process, JumpProcess) else process.fire
+        line = quote(line_of(change))
+        refuse(
+            order_matters(self._mover, state, key, self._stop if until else None),
+            f"In a state that a path visits, the order of two events{line}"
+            "matters: one disables the other, or they end in different states. "
+            "`Pathwise`, `SPA` and `Dynkin` would be biased. Use `mvd.Auto()`.",
+        )
+        if process.terminal and (
+            self._timing is Timing.PATHWISE or (self._timing is Timing.SPA and until)
+        ):
+            refuse(
+                jnp.asarray(True),
+                f"This terminal cost{quote(line_of(process.terminal))}jumps as the times "
+                "of events move, which this method misses under this horizon. Use "
+                "`mvd.Auto()` or `mvd.Dynkin()`.",
+            )
+
+    def _term(
+        self, before: Moment, after: Moment, move: Move, rate: PyTree, key: Array
+    ) -> PyTree | None:
+        """A cost whose derivative is what the step's own cost misses, if it does."""
+        mover, state = self._mover, before.state
+        here = self._costs(state)[1]
+
+        def changes(weights: Any, base: PyTree, factor: Any = 1) -> PyTree:
+            """The weighted sum over events of the change in the terminal cost."""
+            there = jax.vmap(lambda x: self._costs(x)[1])(successors(mover, state, key))
+            enabled = mover.enabled(state)
+
+            def total(each: Array, base: Array) -> Array:
+                terms = jnp.moveaxis(factor * each - base, 0, -1) * weights
+                return jnp.where(enabled, terms, 0).sum(-1).astype(base.dtype)
+
+            return jax.tree.map(total, there, base)
+
+        def when(flag: Array, tree: PyTree, factor: Any = 1) -> PyTree:
+            return jax.tree.map(
+                lambda x: jnp.where(flag, factor * x, 0).astype(x.dtype), tree
+            )
+
+        if self._timing is Timing.STILL:
+            t = getattr(self._horizon, "t", None)
+            if not isinstance(mover, Gillespie) or not isinstance(t, Tracer):
+                return None
+            # Kolmogorov's equation gives the derivative in t.
+            slope = jax.tree.map(jnp.add, rate, changes(mover.rates(state), here))
+            return when(move.ends, lax.stop_gradient(slope), self._end())
+        if self._process.terminal is None or self._timing is Timing.PATHWISE:
+            return None
+        if self._timing is Timing.DYNKIN:
+            growth = changes(move.gained, here, self._discount)
+            return jax.tree.map(jnp.add, growth, when(before.events == 0, here))
+        # With the value 0 for weights, only their derivative is left.
+        hazard = tangent_only(move.hazard)  # pyright: ignore[reportArgumentType]
+        if mover.end is not None:
+            return when(move.ends, changes(hazard, here))
+        # The last event swaps with another. Each swap is seen from both of its sides.
+        hazard = jnp.where(jnp.arange(len(hazard)) == move.event, 0, hazard)
+        swaps = changes(hazard, self._costs(move.state)[1])
+        return when(after.done & move.fired, swaps, self._discount / 2)
+
+
+@continuous
+def _window(
+    horizon: SteadyState, _: Array, before: Moment, after: Moment
+) -> tuple[Scalar, ...]:
+    def share(start: float, end: float) -> Scalar:
+        start, end = (horizon.warmup + part * horizon.steps for part in (start, end))
+        inside = jnp.clip(after.now, start, end) - jnp.clip(before.now, start, end)
+        return inside / (end - start)
+
+    times = jnp.maximum(before.now, horizon.warmup) + after.now
+    place = (times / 2 - horizon.warmup) / horizon.steps
+    return share(0, 1), share(0, EARLY_SHARE) - share(EARLY_SHARE, 1), place

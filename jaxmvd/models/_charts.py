@@ -1,0 +1,50 @@
+"""Control charts. The total of each is its run length."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+import jaxmvd as mvd
+
+from ._base import Model, count, real
+
+
+class Cusum(Model):
+    """c <- max(0, c + N(`mean`, 1) - `allowance`) from 0, until c > `limit`."""
+
+    limit: ArrayLike = real(3.0)
+    mean: ArrayLike = real(0.0)
+    allowance: ArrayLike = real(0.5)
+    max_steps: int = count(100_000, least=1)
+
+    def process(self) -> mvd.Chain:
+        def step(total: Array, key: PRNGKeyArray) -> tuple[Array, int]:
+            total += mvd.Normal(self.mean, 1).sample(key) - self.allowance
+            return jnp.maximum(total, 0), 1
+
+        return mvd.Chain(step, 0.0)
+
+    def horizon(self) -> mvd.Until:
+        return mvd.Until(lambda total: total > self.limit, self.max_steps)
+
+
+class Ewma(Model):
+    """z <- (1 - `weight`) z + `weight` N(`mean`, 1) from 0.
+
+    It stops when z is `limit` of its long-run standard deviations from 0.
+    """
+
+    limit: ArrayLike = real(2.0)
+    weight: ArrayLike = real(0.5)
+    mean: ArrayLike = real(0.0)
+    max_steps: int = count(100_000, least=1)
+
+    def process(self) -> mvd.Chain:
+        def step(z: Array, key: PRNGKeyArray) -> tuple[Array, int]:
+            sample = mvd.Normal(self.mean, 1).sample(key)
+            return (1 - self.weight) * z + self.weight * sample, 1
+
+        return mvd.Chain(step, 0.0)
+
+    def horizon(self) -> mvd.Until:
+        bound = self.limit * jnp.sqrt(self.weight / (2 - self.weight))
+        return mvd.Until(lambda z: abs(z) > bound, self.max_steps)

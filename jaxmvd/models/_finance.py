@@ -1,0 +1,118 @@
+"""Firms, insurers and options, each until it crosses a level."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+
+import jaxmvd as mvd
+
+from ._base import Model, count, real
+
+
+class Ruin(Model):
+    """A firm's "dividends" and "time" until its debt reaches `credit`.
+
+    Each step it pays out the share `payout` of its capital, and gains N(`drift`, 1).
+    This is section 5 of Heidergott and Peng.
+    """
+
+    credit: ArrayLike = real(0.0)
+    payout: ArrayLike = real(0.3)
+    capital: ArrayLike = real(0.3)
+    drift: ArrayLike = real(0.1)
+    discount: ArrayLike = real(1.0)
+
+    def process(self) -> mvd.Chain:
+        def step(capital: Array, key: PRNGKeyArray) -> tuple[Array, PyTree]:
+            gain = mvd.Normal(self.drift, 1).sample(key)
+            costs = {"dividends": self.payout * capital, "time": 1}
+            return (1 - self.payout) * capital + gain, costs
+
+        return mvd.Chain(step, self.capital)
+
+    def horizon(self) -> mvd.Until:
+        return mvd.Until(
+            lambda capital: capital <= -self.credit, discount=self.discount
+        )
+
+
+class Insurer(Model):
+    """Whether an insurer is "ruined" within so many `claims`, and the "time" it lasts.
+
+    It starts with `reserve`, and earns `premium` a unit of time.
+    """
+
+    reserve: ArrayLike = real(1.0)
+    premium: ArrayLike = real(1.2)
+    claim: mvd.Distribution = eqx.field(default_factory=mvd.Exponential)
+    interarrival: mvd.Distribution = eqx.field(default_factory=mvd.Exponential)
+    claims: int = count(1000, least=1)
+
+    def process(self) -> mvd.Chain:
+        def step(reserve: Array, key: PRNGKeyArray) -> tuple[Array, PyTree]:
+            first, second = jax.random.split(key)
+            lapse = self.interarrival.sample(first)
+            reserve += self.premium * lapse - self.claim.sample(second)
+            return reserve, {"ruined": reserve < 0, "time": lapse}
+
+        return mvd.Chain(step, self.reserve)
+
+    def horizon(self) -> mvd.Until:
+        return mvd.Until(lambda reserve: reserve < 0, self.claims, truncate=True)
+
+
+class Basket(Model):
+    """The steps, up to `steps`, until independent assets are together worth `floor`.
+
+    Each step multiplies each of `prices` by LogNormal(`drift`, `volatility`).
+    """
+
+    floor: ArrayLike = real(1.8)
+    prices: ArrayLike = real((1.0, 1.0))
+    drift: ArrayLike = real(0.0)
+    volatility: ArrayLike = real(0.4)
+    steps: int = count(50, least=1)
+
+    def process(self) -> mvd.Chain:
+        def step(prices: Array, key: PRNGKeyArray) -> tuple[Array, int]:
+            growth = mvd.LogNormal(jnp.full_like(prices, self.drift), self.volatility)
+            return prices * growth.sample(key), 1
+
+        return mvd.Chain(step, self.prices)
+
+    def horizon(self) -> mvd.Until:
+        return mvd.Until(lambda x: x.sum() <= self.floor, self.steps, truncate=True)
+
+
+class BarrierOption(Model):
+    """The price of an up-and-out call under Black and Scholes.
+
+    It lapses if the asset is at `barrier` or above on any of so many even `dates`.
+    """
+
+    spot: ArrayLike = real(100.0)
+    strike: ArrayLike = real(100.0)
+    barrier: ArrayLike = real(130.0)
+    volatility: ArrayLike = real(0.2)
+    rate: ArrayLike = real(0.05)
+    maturity: ArrayLike = real(1.0)
+    dates: int = count(12, least=1)
+
+    def step(self, state: PyTree, key: PRNGKeyArray) -> tuple[PyTree, int]:
+        """The state is the asset's price, and whether the option has lapsed."""
+        lapse = self.maturity / self.dates
+        drift = (self.rate - self.volatility**2 / 2) * lapse
+        growth = mvd.LogNormal(drift, self.volatility * jnp.sqrt(lapse))
+        price = state[0] * growth.sample(key)
+        return (price, state[1] | (price >= self.barrier)), 0
+
+    def payoff(self, state: PyTree) -> Array:
+        paid = jnp.where(state[1], 0, jnp.maximum(state[0] - self.strike, 0))
+        return paid * jnp.exp(-self.rate * self.maturity)
+
+    def process(self) -> mvd.Chain:
+        return mvd.Chain(self.step, (self.spot, False), self.payoff)
+
+    def horizon(self) -> mvd.Steps:
+        return mvd.Steps(self.dates)

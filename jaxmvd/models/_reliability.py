@@ -1,0 +1,64 @@
+"""Parts that fail, and are repaired or replaced."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+
+import jaxmvd as mvd
+
+from ._base import Model, count, real
+
+
+class AgeReplacement(Model):
+    """The "cost" and the "time" of so many `cycles` of a part.
+
+    A part is replaced at `age` for `planned`, or on an earlier failure for `unplanned`.
+    The long-run cost a unit of time is the ratio of the two totals.
+    """
+
+    age: ArrayLike = real(1.0)
+    lifetime: mvd.Distribution = eqx.field(
+        default_factory=lambda: mvd.Weibull(2.0, 3.0)
+    )
+    planned: ArrayLike = real(1.0)
+    unplanned: ArrayLike = real(5.0)
+    cycles: int = count(10)
+
+    def process(self) -> mvd.Chain:
+        def step(_: None, key: PRNGKeyArray) -> tuple[None, PyTree]:
+            life = self.lifetime.sample(key)
+            cost = jnp.where(life < self.age, self.unplanned, self.planned)
+            return None, {"cost": cost, "time": jnp.minimum(life, self.age)}
+
+        return mvd.Chain(step, None)
+
+    def horizon(self) -> mvd.Steps:
+        return mvd.Steps(self.cycles)
+
+
+class MachineRepair(Model):
+    """Machines that each fail at the rate `failure`, and are repaired one at a time.
+
+    All start up. The totals are the "downtime" and the "failures" until `t`, and how
+    many are "down" then.
+    """
+
+    failure: ArrayLike = real(0.5)
+    repair: ArrayLike = real(1.5)
+    machines: int = count(5)
+    t: ArrayLike = real(8.0)
+
+    def process(self) -> mvd.JumpProcess:
+        def rates(down: Array) -> list[Array]:
+            return [self.failure * (self.machines - down), self.repair * (down > 0)]
+
+        return mvd.JumpProcess(
+            rates,
+            jump=lambda down, event: down + 1 - 2 * event,
+            init=0,
+            cost=lambda down: {"downtime": down, "failures": rates(down)[0], "down": 0},
+            terminal=lambda down: {"downtime": 0, "failures": 0, "down": down},
+        )
+
+    def horizon(self) -> mvd.Time:
+        return mvd.Time(self.t)
