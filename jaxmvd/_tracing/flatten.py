@@ -16,6 +16,7 @@ from .._distributions import bits
 from .._distributions.marks import Form, mark_p
 from .._distributions.primitives import draw_p, require_p, words_p
 from .._errors import Kind, Problem
+from .._markers import hold
 from . import jaxprs, samplers
 from .graph import Graph, Node
 from .operations import COMPARISONS, describe_sign, is_callback, sign_of
@@ -271,7 +272,9 @@ class Flattener(Builder):
         run = functools.partial(bits.streams, shape=shape, use=bits.DRAW)
         streams = self.graph.add("streams", [key], (), None, {"shape": shape}, run)
         args = streams, self.path, self._shared_keys.get(key, self.step)
-        words = self.graph.add("words", args, (), None, {}, bits.threefry, scope.source)
+        # The engine holds the noise that needs no state. This is the rest.
+        run = bits.threefry if args[2] is self.step else _held_words
+        words = self.graph.add("words", args, (), None, {}, run, scope.source)
         like = jax.ShapeDtypeStruct(key.shape + shape, jnp.uint32)
         return [self.graph.get(words, position, like) for position in range(2)]
 
@@ -295,6 +298,10 @@ def _unrolls(equation: Any, scope: Scope) -> bool:
     return jaxprs.draws_or_checks(equation) or jaxprs.jumps_inside(
         equation, scope.smooth
     )
+
+
+def _held_words(*operands: Any) -> bits.Words:
+    return hold(bits.threefry(*operands))
 
 
 def _counter(counter: jax.Array, wanted: jax.Array, step: jax.Array) -> jax.Array:
