@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
@@ -36,6 +37,30 @@ def least(codes: Sequence[ArrayLike]) -> Code:
     return functools.reduce(jnp.minimum, codes, jnp.asarray(CLEAR))
 
 
+def raise_if(
+    result: PyTree, bad: ArrayLike, number: ArrayLike, messages: list[str]
+) -> Any:
+    """`result`, tied to an error at run time.
+
+    A program that is lowered for a platform which this machine lacks can hold no call
+    to Python. Only there do its floats become NaN instead.
+    """
+
+    def raising(result: PyTree) -> PyTree:
+        return eqx.branched_error_if(result, bad, number, messages)
+
+    def spoilt(x: Array) -> Array:
+        return jnp.where(jnp.any(bad), jnp.nan, x) if eqx.is_inexact_array(x) else x
+
+    own = jax.default_backend()
+    platforms = ["cpu", *(["cuda", "rocm"] if own == "gpu" else [own])]
+    return jax.lax.platform_dependent(
+        result,
+        default=functools.partial(jax.tree.map, spoilt),
+        **dict.fromkeys(platforms, raising),
+    )
+
+
 class Verdict(eqx.Module):
     code: Int[Array, ""]
     problems: tuple[Problem, ...] = eqx.field(static=True)
@@ -50,4 +75,4 @@ class Verdict(eqx.Module):
         messages = [f"{type(error).__name__}: {error}" for error in errors]
         bad = self.code != CLEAR
         number = jnp.where(bad, self.code % _PER_KIND, 0)
-        return eqx.branched_error_if(result, bad, number, messages)
+        return raise_if(result, bad, number, messages)

@@ -147,6 +147,7 @@ def test_a_loss_queue_is_refused_but_can_be_simulated(method):
     )
 
 
+@pytest.mark.slow
 def test_a_race_between_failure_and_replacement():
     """The time until the first failure. A replacement restarts both clocks."""
 

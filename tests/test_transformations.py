@@ -14,7 +14,7 @@ import jaxmvd as mvd
 from jaxmvd._engine import chunks, loop, rule
 
 from . import models
-from .measure import assert_gradient, assert_mean, repeat
+from .measure import assert_gradient, assert_mean, methods, repeat
 
 KEY = jax.random.key(0)
 close = functools.partial(np.testing.assert_allclose, rtol=2e-4, atol=1e-4)
@@ -109,10 +109,12 @@ def test_the_tape_and_the_forward_jacobian_agree(horizon, monkeypatch):
     close(jax.grad(_weighted)(weights, KEY, horizon), taped, atol=1e-3)
 
 
-def test_chunks_do_not_change_the_paths(monkeypatch):
-    loss = functools.partial(models.ruin, paths=333)
+@methods(mvd.Auto(), mvd.Score())
+def test_chunks_and_refills_do_not_change_the_result(method, monkeypatch):
+    loss = functools.partial(models.ruin, paths=333, method=method)
     whole = jax.value_and_grad(loss)(0.1, KEY)
-    monkeypatch.setattr(chunks, "lanes", lambda job, paths: 128)
+    monkeypatch.setattr(chunks, "lanes", lambda job, paths: 64)
+    monkeypatch.setattr(chunks, "_MOST_ROUNDS", 4)
     monkeypatch.setattr(rule, "_program", rule._program.__wrapped__)
     close(jax.value_and_grad(loss)(0.1, KEY), whole)
 

@@ -6,7 +6,6 @@ Each also runs on its own, so distributions work in any JAX program.
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.core import ShapedArray
@@ -14,6 +13,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Float, Key
 
+from .._faults import raise_if
 from . import bits
 from .laws import ContinuousLaw, Law
 
@@ -79,7 +79,7 @@ def draw(
 
 
 def _require(value: Array, bad: Bool[Array, "..."], *, message: str) -> Array:
-    return eqx.error_if(value, bad, message)
+    return raise_if(value, bad, 0, [message])
 
 
 def _require_jvp(

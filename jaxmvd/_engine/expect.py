@@ -8,6 +8,7 @@ from .._estimators.auto import Auto
 from .._estimators.base import Method
 from .._processes.horizons import Horizon
 from .._tracing.processes import Process, trace
+from .devices import Mesh, as_mesh
 from .rule import Task, mean_total
 
 _AUTO = Auto()
@@ -20,6 +21,7 @@ def expect(
     *,
     paths: int = 1024,
     method: Method = _AUTO,
+    mesh: Mesh | None = None,
 ) -> PyTree:
     """The mean total cost of `paths` simulated paths. Its gradient is unbiased.
 
@@ -32,6 +34,8 @@ def expect(
         key: A JAX random key, typed or old-style.
         paths: How many independent paths to average.
         method: How to estimate the gradient.
+        mesh: The devices among which to share the paths. By default, those of
+            `jax.set_mesh` if it is in force. The result does not depend on them.
 
     Returns:
         Floats in the pytree and the shapes of the cost.
@@ -45,5 +49,7 @@ def expect(
             f"`method` must be a method such as `mvd.Phantom()`, but got {method!r}."
         )
     traced = trace(process, horizon, key, method._timing)
-    values = mean_total(Task(traced.model, method, paths), traced.consts, key)
+    values = mean_total(
+        Task(traced.model, method, paths, as_mesh(mesh)), traced.consts, key
+    )
     return traced.cost_tree.unflatten(values)

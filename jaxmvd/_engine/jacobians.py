@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, PyTree, UInt32
 from .._faults import Code, Faults
 from .._tracing.evaluate import Values
 from .loop import Job, finish, loop
+from .refills import Queue, Refilling
 from .settling import statistics
 from .stepper import Carry, Stepper, prelude
 
@@ -32,12 +33,17 @@ def run_chunk(
     key: Array,
     paths: UInt32[Array, " lanes"],
     counted: Bool[Array, " lanes"],
+    queue: Queue | None,
     faults: Faults,
 ) -> Sums:
     """The sum for each cost, its Jacobian in each differentiated constant, and more."""
 
     def shared(chosen: list[Array]) -> Values:
         return prelude(job.estimator, replaced(consts, job.differentiated, chosen), key)
+
+    def make_stepper(values: Values) -> Stepper | Refilling:
+        stepper = Stepper(job.estimator, values, paths, counted, faults)
+        return stepper if queue is None else Refilling(stepper, queue)
 
     def sums(carry: Carry) -> tuple[list[Array], Extra]:
         totals, code = finish(job.estimator, carry, counted, faults)
@@ -48,7 +54,7 @@ def run_chunk(
         return totals, (gauges, code)
 
     def plain(chosen: list[Array]) -> tuple[list[Array], tuple[list[Array], Extra]]:
-        stepper = Stepper(job.estimator, shared(chosen), paths, counted, faults)
+        stepper = make_stepper(shared(chosen))
         values, extra = sums(
             loop(job, lambda c: stepper.advance(c)[0], stepper.start()[0])
         )
@@ -62,17 +68,14 @@ def run_chunk(
         values, extra = plain(chosen)[1]
         empty = [[jnp.zeros(x.shape + y.shape) for y in chosen] for x in values]
         return values, empty, extra
-    stepper = functools.partial(
-        Stepper, job.estimator, paths=paths, counted=counted, faults=faults
-    )
-    return _forward(job, chosen, shared, stepper, sums)
+    return _forward(job, chosen, shared, make_stepper, sums)
 
 
 def _forward(
     job: Job,
     chosen: list[Array],
     shared: Callable[[list[Array]], Values],
-    make_stepper: Callable[[Values], Stepper],
+    make_stepper: Callable[[Values], Stepper | Refilling],
     sums: Callable[[Carry], tuple[list[Array], Extra]],
 ) -> Sums:
     """Carry the tangents through the loop, so that there is no tape.

@@ -2,10 +2,12 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox.internal as eqxi
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -22,6 +24,7 @@ _Looped = TypeVar("_Looped")
 _TANGENTS_A_COTANGENT = 12
 # The most numbers on a tape. A longer run is checkpointed instead.
 _LONGEST_TAPE = 2**26
+_FEWEST_CHECKPOINTS, _MOST_CHECKPOINTS = 8, 150
 
 _NAN_COST = Problem(
     Kind.COST, "The cost that `step` or `terminal` returns is NaN on some path."
@@ -46,6 +49,15 @@ class Job:
         # JAX cannot reverse a `while_loop` of the user's.
         loops = any(node.op == "while" for node in self.estimator.moving)
         return self.tangents > _TANGENTS_A_COTANGENT * cotangents and not loops
+
+    @property
+    def refills(self) -> bool:
+        """Whether a lane can take one path after another."""
+        model = self.estimator.model
+        stops = model.transition.done is not None and model.tolerance is None
+        return (
+            stops and model.limit > 0 and self.estimator.reusable and not self.reverse
+        )
 
     @functools.cached_property
     def step_size(self) -> int:
@@ -85,7 +97,10 @@ def loop(job: Job, advance: Callable[[_Looped], _Looped], start: _Looped) -> _Lo
         more = carry.step < np.uint32(limit)
         if carry.alive is None:
             return more
-        return more & jnp.any(carry.alive | job.estimator.unfinished(carry.carried))
+        busy = carry.alive | job.estimator.unfinished(carry.carried)
+        if carry.waiting is None:
+            return more & jnp.any(busy)
+        return jnp.where(busy, jnp.where(more, 1, 2), carry.waiting).max() == 1
 
     first = carry_of(start)
     tape = limit * first.fault.size * (job.step_size + 4 * job.estimator.copies)
@@ -95,6 +110,14 @@ def loop(job: Job, advance: Callable[[_Looped], _Looped], start: _Looped) -> _Lo
         return lax.scan(lambda x, _: (advance(x), None), start, length=limit)[0]
     if not job.reverse:
         return lax.while_loop(unfinished, advance, start)
+    size = sum(leaf.size for leaf in jax.tree.leaves(start))
+    # With the root of twice the steps as checkpoints, each step is taken again once.
+    count = min(math.isqrt(2 * limit) + 1, _MOST_CHECKPOINTS, _LONGEST_TAPE // size)
     return eqxi.while_loop(
-        unfinished, advance, start, max_steps=limit, kind="checkpointed"
+        unfinished,
+        advance,
+        start,
+        max_steps=limit,
+        kind="checkpointed",
+        checkpoints=max(count, min(limit, _FEWEST_CHECKPOINTS)),
     )

@@ -20,15 +20,18 @@ from .._markers import unary
 from .._tracing.model import Model
 from .._tracing.sealing import unsealed
 from . import chunks
+from .devices import Mesh, guard
 from .loop import Job
 
 
 class Task:
     """A model and how to run it. Tasks that compute the same function are equal."""
 
-    def __init__(self, model: Model, method: Method, paths: int) -> None:
-        self.model, self.method, self.paths = model, method, paths
-        self._name: Hashable = model.signature(), method, paths
+    def __init__(
+        self, model: Model, method: Method, paths: int, mesh: Mesh | None = None
+    ) -> None:
+        self.model, self.method, self.paths, self.mesh = model, method, paths, mesh
+        self._name: Hashable = model.signature(), method, paths, mesh
         self._hash = hash(self._name)
 
     def estimator(self, differentiated: tuple[int, ...]) -> Estimator:
@@ -54,7 +57,7 @@ def _program(task: Task, differentiated: tuple[int, ...]) -> Callable[..., Any]:
     job = Job(task.estimator(differentiated), differentiated)
 
     def jaxmvd_expect(consts: Sequence[Any], key: Array) -> Any:
-        return chunks.mean(job, task.paths, consts, key)
+        return chunks.mean(job, task.paths, task.mesh, consts, key)
 
     return jax.jit(jaxmvd_expect)
 
@@ -62,7 +65,7 @@ def _program(task: Task, differentiated: tuple[int, ...]) -> Callable[..., Any]:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def mean_total(task: Task, consts: Sequence[Any], key: Array) -> list[Array]:
     values, _, verdict = _program(task, ())(consts, key)
-    return verdict.guard(values)
+    return guard(verdict, values, task.mesh)
 
 
 @functools.partial(mean_total.defjvp, symbolic_zeros=True)
@@ -76,7 +79,7 @@ def _mean_total_jvp(task: Task, primals: Any, tangents: Any) -> tuple[Any, Any]:
         for node, const in zip(task.model.consts, consts, strict=True)
     ]
     values, jacobian, verdict = _program(task, differentiated)(tuple(consts), key)
-    values, jacobian = verdict.guard((values, jacobian))
+    values, jacobian = guard(verdict, (values, jacobian), task.mesh)
     changes = []
     for value, blocks in zip(values, jacobian, strict=True):
         change = jnp.zeros_like(value)

@@ -37,9 +37,10 @@ class Carry(NamedTuple):
     Attributes:
         alive: None if all paths end together. One that has stopped keeps the state
             from which it took its last step.
+        path, waiting: If lanes are refilled, the path of each, and whether more wait.
     """
 
-    step: UInt32[Array, ""]
+    step: UInt32[Array, "#lanes"]
     state: tuple[Array, ...]
     alive: Bool[Array, " lanes"] | None
     totals: Sum
@@ -47,6 +48,8 @@ class Carry(NamedTuple):
     memory: PyTree
     carried: PyTree
     gauges: list[Array]
+    path: UInt32[Array, " lanes"] | None = None
+    waiting: Bool[Array, " lanes"] | None = None
 
 
 def prelude(estimator: Estimator, consts: Sequence[Any], key: Array) -> Values:
@@ -67,8 +70,8 @@ class Stepper:
         counted: Bool[Array, " lanes"],
         faults: Faults,
     ) -> None:
-        self._estimator, self._model = estimator, estimator.model
-        self._shared, self._paths, self._faults = shared, paths, faults
+        self.estimator, self._model = estimator, estimator.model
+        self._shared, self.paths, self._faults = shared, paths, faults
         self._counted, self._fixed = counted, self._still(shared)
         self._noise_nodes = _noise_nodes(estimator)
         self._seeds = Uniforms.seed(shared[self._model.key], paths)
@@ -79,11 +82,20 @@ class Stepper:
         other._shared = self._shared | values
         return other
 
+    def on(self, paths: UInt32[Array, " lanes"]) -> "Stepper":
+        """The same stepper, for other paths."""
+        other = copy.copy(self)
+        other.paths = paths
+        other._seeds = hold(Uniforms.seed(self._shared[self._model.key], paths))
+        return other
+
     def differentiable(self, carry: Carry) -> Carry:
         """A prefix of `carry` that is true where it has derivatives."""
-        state = tuple(leaf in self._estimator.moving for leaf in self._model.state)
-        carried = self._estimator.differentiable(carry.carried)
-        return Carry(False, state, False, True, False, False, carried, False)  # pyright: ignore
+        state = tuple(leaf in self.estimator.moving for leaf in self._model.state)
+        carried = self.estimator.differentiable(carry.carried)
+        return Carry(
+            False, state, False, True, False, False, carried, False, False, False
+        )  # pyright: ignore
 
     def start(self) -> tuple[Carry, Outcome]:
         stage, step = self._model.start, jnp.asarray(START)
@@ -126,27 +138,26 @@ class Stepper:
     def _take(
         self, stage: Stage, step: Array, state: Any, carry: Carry | None
     ) -> tuple[Outcome, Sequence[Array], Code, PyTree, PyTree, list[Array]]:
-        model, estimator, faults = self._model, self._estimator, self._faults
+        model, estimator, faults = self._model, self.estimator, self._faults
         noise = hold(self._noise(step)) if carry else {}
         alive, memory, carried = (
             (carry.alive, carry.memory, carry.carried) if carry else (None, None, None)
         )
 
-        def inputs(path: Array, drawn: Values, state: Sequence[Array]) -> Values:
-            leaves = dict(zip(model.state, state, strict=False))
-            return {**drawn, **leaves, model.path: path, model.step: step}
+        def inputs(place: Values, drawn: Values, state: Sequence[Array]) -> Values:
+            return {**drawn, **dict(zip(model.state, state, strict=False)), **place}
 
         def one(
-            path: Array, seed: Any, drawn: Values, state: Any, memory: PyTree
+            place: Values, seed: Any, drawn: Values, state: Any, memory: PyTree
         ) -> tuple[Any, ...]:
-            known = inputs(path, drawn, state)
+            known = inputs(place, drawn, state)
             known = {
                 n: x if n in estimator.moving else _still(x) for n, x in known.items()
             }
             known |= self._shared
             nodes = [node for node in model.graph.ancestry(stage.nodes) if node.varies]
             values = known | evaluate([*stage.nodes, *nodes], known, rule=careful)
-            uniforms = Uniforms(seed, step)
+            uniforms = Uniforms(seed, place[model.step])
             lane = Lane(
                 carry is None, stage, values, self._still(values), uniforms, faults
             )
@@ -154,21 +165,21 @@ class Stepper:
             return *estimator.observe(lane, memory), gauges
 
         def across(function: Any, *arrays: Any) -> Any:
-            def each(path: Array, drawn: Values, *arrays: Any) -> Any:
+            def each(place: Values, drawn: Values, *arrays: Any) -> Any:
                 def known(state: Any) -> Values:
                     return self._fixed | inputs(
-                        path, drawn, jax.tree.map(_still, state)
+                        place, drawn, jax.tree.map(_still, state)
                     )
 
                 return function(known, *arrays)
 
-            return _across(each)(self._paths, noise, *arrays)
+            return self._across(each, step, noise, *arrays)
 
-        outcome, report, memory, gauges = _across(one)(
-            self._paths, self._seeds, noise, state, memory
+        outcome, report, memory, gauges = self._across(
+            one, step, self._seeds, noise, state, memory
         )
         own = jax.tree.map(_still, outcome)
-        batch = Batch(step, self._counted, alive, own, across, stage, faults)
+        batch = Batch(self._counted, alive, own, across, stage, faults)
         terms, carried, other = estimator.settle(batch, report, carried)
         costs = [where(alive, cost, 0) for cost in outcome.costs]
         if terms is not None:
@@ -180,14 +191,18 @@ class Stepper:
         return outcome, costs, fault, memory, carried, gauges
 
     def _noise(self, step: Array) -> Values:
-        model = self._model
-
-        def one(path: Array) -> Values:
-            known = self._fixed | {model.path: path, model.step: step}
-            values = evaluate(self._noise_nodes, known)
+        def one(place: Values) -> Values:
+            values = evaluate(self._noise_nodes, self._fixed | place)
             return {node: values[node] for node in self._noise_nodes}
 
-        return _across(one)(self._paths)
+        return self._across(one, step)
+
+    def _across(self, function: Any, step: Array, *arrays: Any) -> Any:
+        """`function(place, *arrays)` on each lane. `place` has its path and its step."""
+        model = self._model
+        axes = {model.path: -1, model.step: -1 if step.ndim else None}
+        place = {model.path: self.paths, model.step: step}
+        return jax.vmap(function, (axes, *[-1] * len(arrays)), -1)(place, *arrays)
 
     def _still(self, values: Values) -> Values:
         return {node: jax.tree.map(_still, value) for node, value in values.items()}
@@ -197,10 +212,6 @@ def _still(value: Any) -> Any:
     traced = isinstance(value, Tracer)
     real = traced and jnp.issubdtype(value.dtype, jnp.inexact)
     return lax.stop_gradient(value) if real else value
-
-
-def _across(function: Any) -> Any:
-    return jax.vmap(function, in_axes=-1, out_axes=-1)
 
 
 def _noise_nodes(estimator: Estimator) -> list[Node]:

@@ -6,7 +6,7 @@ from .._tracing.graph import Node
 from .._tracing.model import Model
 from .base import Estimator, Method
 from .events import least_sealed
-from .phantom import Phantom
+from .phantom import phantoms
 
 
 class Auto(Method):
@@ -18,4 +18,4 @@ class Auto(Method):
     """
 
     def _prepare(self, model: Model, differentiated: Sequence[Node]) -> Estimator:
-        return Phantom()._estimator(least_sealed(model, differentiated))
+        return phantoms(least_sealed(model, differentiated), None)

@@ -124,17 +124,12 @@ class Batch:
             the same noise.
     """
 
-    step: UInt32[Array, ""]
     counted: Bool[Array, " lanes"]
     alive: Bool[Array, " lanes"] | None
     outcome: Outcome
     across: Callable[..., Any]
     stage: Stage
     faults: Faults
-
-    def run(self, state: tuple[Array, ...]) -> Outcome:
-        """Take the step from other states."""
-        return self.across(lambda known, state: self.outcome_of(known(state)), state)
 
     def outcome_of(self, known: Values, changed: Values | None = None) -> Outcome:
         values = evaluate(self.stage.targets, known, changed)
@@ -148,11 +143,13 @@ class Estimator:
         model: The model to run. A method may rewrite it, if no path changes.
         moving: The nodes that have derivatives.
         copies: About how many copies of the state a path carries.
+        reusable: Whether what a finished path carries serves to start another.
         grouped: Whether paths share something within each `GROUP` of lanes.
     """
 
     copies: int = 1
     grouped: bool = False
+    reusable: bool = True
 
     def __init__(self, model: Model, moving: frozenset[Node] = frozenset()) -> None:
         self.model, self.moving = model, moving

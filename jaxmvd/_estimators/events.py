@@ -50,6 +50,7 @@ class EventFinder:
             for first, one in self._stages.items()
         }
         self._probe = Probe(sites)
+        self.at_start = sites.start.all + self._sealed[True]
         self.race = find_race(sites.model, sites.motion)
         self.all: tuple[Flip | Threshold | Sealed | Race, ...] = (
             *(sites.all + self._sealed[True] + self._sealed[False]),

@@ -1,7 +1,7 @@
 """Measure-valued derivatives: pairs of phantoms at discrete draws and thresholds."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,19 +9,21 @@ from jaxtyping import Array, Bool, PyTree
 
 from .._errors import whole_number
 from .._faults import CLEAR, Code, least
+from .._tracing.evaluate import Values, parameters_of
 from .._tracing.graph import Node
 from .._tracing.model import Model
 from .._tracing.sealing import is_swappable
-from .._tracing.sites import Flip
+from .._tracing.sites import Flip, Threshold
 from . import slots
 from .base import Batch, Estimator, Lane, Method, Outcome
 from .births import Birth
-from .couplings import run_together
+from .couplings import run_alike, run_together, state_coins
 from .events import EventFinder, is_users_count
 from .probe import Memory
 
 # From this many steps on, pairs that never meet would crowd out the rest.
 _LONG = 256
+_SLOTS = 8
 
 
 class Phantom(Method):
@@ -38,7 +40,7 @@ class Phantom(Method):
     slots: int = eqx.field(static=True)
     continuous: bool = eqx.field(static=True)
 
-    def __init__(self, slots: int = 8, continuous: bool = False) -> None:
+    def __init__(self, slots: int = _SLOTS, continuous: bool = False) -> None:
         self.slots = whole_number(slots, "slots", least=1, most=128)
         if not isinstance(continuous, bool):
             raise TypeError(
@@ -48,12 +50,14 @@ class Phantom(Method):
 
     def _prepare(self, model: Model, differentiated: Sequence[Node]) -> Estimator:
         chosen = is_swappable if self.continuous else is_users_count
-        return self._estimator(EventFinder(model, differentiated, chosen))
+        return phantoms(EventFinder(model, differentiated, chosen), self.slots)
 
-    def _estimator(self, finder: EventFinder) -> Estimator:
-        if not finder.all:
-            return Estimator(finder.sites.model, finder.sites.motion.moving)
-        return _Phantoms(finder, self.slots)
+
+def phantoms(finder: EventFinder, count: int | None) -> Estimator:
+    """With `count` slots, or as many as the model seems to need."""
+    if not finder.all:
+        return Estimator(finder.sites.model, finder.sites.motion.moving)
+    return _Phantoms(finder, count)
 
 
 def _has_edges(site: object) -> bool:
@@ -71,15 +75,19 @@ class _Report(NamedTuple):
     lasting: list[Birth]
     uniforms: list[Array]
     acceptance: Array | None
+    chances: Values
 
 
 class _Phantoms(Estimator):
-    def __init__(self, finder: EventFinder, count: int) -> None:
+    def __init__(self, finder: EventFinder, count: int | None) -> None:
         super().__init__(finder.sites.model, finder.sites.motion.moving)
-        self._finder, self._count = finder, count
+        self._finder = finder
         lasting = [site for site in finder.all if site.lasting]
         self._lasting = bool(lasting)
         self._sides = 1 if all(isinstance(site, Flip) for site in lasting) else 2
+        self._coins = state_coins(self.model) if self._sides == 1 else []
+        self._pooled = self._sides == 1 and not self._coins
+        self._count = count = count or self._slots_needed(lasting)
         self._race = race = finder.race
         long = self.model.tolerance is not None or self.model.limit >= _LONG
         floats = any(leaf.real for leaf in self.model.state)
@@ -87,7 +95,20 @@ class _Phantoms(Estimator):
             "near": self.model.tolerance is not None and floats and race is None,
             "old": long and any(map(_has_edges, lasting)),
         }
+        self.reusable = not finder.at_start
         self.copies = 2 + self._lasting * self._sides * count
+
+    def _slots_needed(self, lasting: Sequence[Any]) -> int:
+        model = self.model
+        if model.limit <= _SLOTS:
+            return _SLOTS
+        # Of a pair born at a stop only one goes on, and the path has few such births.
+        carried = set(model.graph.ancestry(model.start.state + model.transition.state))
+        if all(isinstance(x, Threshold) and x.node not in carried for x in lasting):
+            return _SLOTS // 4
+        # Phantoms on a line of integers are in a few places at most.
+        line = [leaf.size + leaf.real for leaf in model.state] == [1]
+        return _SLOTS // 2 if self._pooled and line else _SLOTS
 
     def observe(
         self, lane: Lane, memory: Memory | None
@@ -102,8 +123,12 @@ class _Phantoms(Estimator):
         steps = 1 if lane.first else max(self.model.limit, 1)
         lasting = births(True, max(self._count // steps, 1))
         uniforms = [lane.uniforms.take() for _ in lasting]
+        coins = [] if lane.first else self._coins
+        chances = {coin: parameters_of(coin, lane.fixed)[0] for coin in coins}
         acceptance = self._race and lane.uniforms.take()
-        report = _Report(births(False, self._count), lasting, uniforms, acceptance)
+        report = _Report(
+            births(False, self._count), lasting, uniforms, acceptance, chances
+        )
         return lane.outcome().with_faults(code), report, memory
 
     def settle(
@@ -112,7 +137,7 @@ class _Phantoms(Estimator):
         terms, codes = [jnp.zeros_like(cost) for cost in batch.outcome.costs], []
         if carried is not None:
             if self._race is None or report.acceptance is None:
-                outcomes = slots.run_apart(carried, batch)
+                outcomes = run_alike(carried, batch, report.chances)
             else:
                 outcomes = run_together(self._race, carried, batch, report.acceptance)
             carried = slots.advance(carried, batch, outcomes)
@@ -133,7 +158,9 @@ class _Phantoms(Estimator):
             fault = jnp.minimum(birth.plus.fault, birth.minus.fault)
             codes.append(jnp.where(birth.mass > 0, fault, CLEAR))
             if carried is not None and number < len(report.lasting):
-                carried = slots.admit(carried, birth, report.uniforms[number])
+                carried = slots.admit(
+                    carried, birth, report.uniforms[number], pooled=self._pooled
+                )
         return terms, carried, least(codes)
 
     def treatments(self) -> dict[Node, str]:

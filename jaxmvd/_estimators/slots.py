@@ -58,12 +58,6 @@ def empty(
     )
 
 
-def run_apart(slots: Slots, batch: Batch) -> list[Outcome]:
-    """The step of each side, under the path's noise."""
-    run = jax.vmap(batch.run, axis_size=len(slots.mass))
-    return [run(side.state) for side in slots.sides]
-
-
 def advance(slots: Slots, batch: Batch, outcomes: list[Outcome]) -> Slots:
     """Give each side its outcome, and free the pairs that have met."""
     taken = slots.mass > 0
@@ -86,7 +80,9 @@ def advance(slots: Slots, batch: Batch, outcomes: list[Outcome]) -> Slots:
     ]
     mass = hold(jnp.where(_met(sides[0], other, lead=1), 0, slots.mass))
     fade = slots.fade and slots.fade.step(sides[0].state, other.state)
-    return Slots(tuple(sides), mass, slots.direction, terms, least(codes), fade)
+    checked = any(check.bad.varies for check in batch.stage.checks)
+    fault = least(codes) if checked else slots.fault
+    return Slots(tuple(sides), mass, slots.direction, terms, fault, fade)
 
 
 def going_on(alive: Array | None, outcome: Outcome) -> Array | None:
@@ -100,8 +96,13 @@ def weighted(mass: Array, direction: Array, difference: Array) -> Array:
     return tangent_only(term.astype(difference.dtype))
 
 
-def admit(slots: Slots, birth: Birth, uniform: Float[Array, " lanes"]) -> Slots:
-    """Merge the pair with the lightest slot: one of the two goes on, with both masses."""
+def admit(
+    slots: Slots, birth: Birth, uniform: Float[Array, " lanes"], *, pooled: bool
+) -> Slots:
+    """Merge the pair with the lightest slot: one of the two goes on, with both masses.
+
+    If `pooled`, a lone phantom joins an equal one if it can, and nothing is lost.
+    """
     stops = slots.sides[0].alive is not None
     pair = [
         Side(
@@ -118,7 +119,15 @@ def admit(slots: Slots, birth: Birth, uniform: Float[Array, " lanes"]) -> Slots:
         index = jnp.where(weights[number] < lightest, number + 1, index)
         lightest = jnp.minimum(lightest, weights[number])
     wins = (mass > 0) & (uniform * (mass + lightest) <= mass)
-    index = hold(jnp.where(wins, index, -index))
+    index, share = jnp.where(wins, index, -index), None
+    if pooled:
+        equal = _met(slots.sides[0], pair[0], lead=1) & (slots.mass > 0)
+        share = jnp.ones_like(mass)
+        for number, (same, held) in enumerate(zip(equal, slots.mass, strict=True)):
+            index = jnp.where(same & (mass > 0), number + 1, index)
+            share = jnp.where(same, mass / (mass + held), share)
+        share = hold(share)
+    index = hold(index)
     numbers = jnp.arange(1, len(slots.mass) + 1, dtype=index.dtype)[:, None]
     here, replaced = numbers == abs(index), numbers == index
     pair, direction = hold(pair), hold(birth.direction)
@@ -129,11 +138,16 @@ def admit(slots: Slots, birth: Birth, uniform: Float[Array, " lanes"]) -> Slots:
     sides = tuple(
         jax.tree.map(put, *both) for both in zip(pair, slots.sides, strict=False)
     )
+    if share is not None:
+        direction = share * direction + (1 - share) * slots.direction
     direction = tangent_only(put(direction, slots.direction))
-    mass = weights + jnp.where(here, mass, 0)
     if fade is not None:
         fade = jax.tree.map(put, fade.newborn(birth.edge), fade)
-        mass = jnp.where(here, mass / fade.worth, slots.mass)
+        lost = replaced if share is None else replaced & (share == 1)
+        mass = jnp.where(lost, weights + mass, slots.mass + mass / fade.worth)
+        mass = jnp.where(here, mass, slots.mass)
+    else:
+        mass = slots.mass + jnp.where(here, mass, 0)
     return slots._replace(sides=sides, mass=mass, direction=direction, fade=fade)
 
 

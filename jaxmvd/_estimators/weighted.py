@@ -40,7 +40,7 @@ class Weighted(Estimator):
             process, paths reach one time after very different numbers of steps.
     """
 
-    copies, grouped, ragged = 2, True, False
+    copies, grouped, reusable, ragged = 2, True, False, False
 
     def doubted(self, first: bool) -> list[Problem]:
         return []
@@ -59,7 +59,7 @@ class Weighted(Estimator):
 
         count = batch.counted.sum()
         live = batch.counted if batch.alive is None else batch.counted & batch.alive
-        often = jnp.maximum(jnp.minimum(count, 4), live.sum() // 50)
+        often = jnp.maximum(jnp.clip(count, 1, 4), live.sum() // 50)
         pairs = zip(self.doubted(carried is None), report.doubts, strict=True)
         codes = [
             batch.faults.flag(x, (live & flags).sum() >= often) for x, flags in pairs

@@ -54,6 +54,7 @@ def promote(state: PyTree, following: PyTree, name: str) -> PyTree:
         raise ValueError(
             f"`{name}` must return a state with the structure of `init`, "
             f"{jax.tree.structure(state)}, but returned {jax.tree.structure(following)}."
+            + (" Check that it does return `state, cost`." if name == "step" else "")
         )
     return jax.tree.map_with_path(functools.partial(_promote, name), state, following)
 
