@@ -1,15 +1,26 @@
 # Each target sets up the environment that it needs, in $(VENV).
 PYTHON ?= python3
+# GenJAX, a peer in the benchmarks, needs Python 3.12 or later.
+NEWER_PYTHON ?= $(shell .ci/newest-python)
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench fuzz
+.PHONY: demo test test-slow lint docs installs bench fuzz
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python -m examples.inventory
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n auto
+	$(BIN)/python -m pytest -q -n auto -m "not slow"
+
+test-slow: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n auto -m slow
+
+docs: $(VENV)/.has-docs
+	$(BIN)/mkdocs build --strict
+
+installs:
+	PYTHON=$(PYTHON) .ci/installs
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -17,8 +28,14 @@ lint: $(VENV)/.has-lint
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
 bench: $(VENV)/.has-bench
-	$(BIN)/python -m benchmarks.inventory
-	$(BIN)/python -m benchmarks.methods
+	-$(MAKE) .venv-genjax/.ready
+	GENJAX_PYTHON=$$(test -e .venv-genjax/.ready && echo .venv-genjax/bin/python) \
+		$(BIN)/python -m benchmarks $(SECTIONS)
+
+.venv-genjax/.ready:
+	$(NEWER_PYTHON) -m venv .venv-genjax
+	.venv-genjax/bin/python -m pip install --quiet "genjax>=1"
+	touch $@
 
 fuzz: $(VENV)/.has-test
 	$(BIN)/python -m tests.fuzz.judge 0 1000

@@ -47,15 +47,8 @@ def exact_cost(s: int, top: int) -> float:
 
 def tune(key: jax.Array) -> np.ndarray:
     optimizer = optax.adam(optax.cosine_decay_schedule(0.5, UPDATES))
-
-    def update(carry: tuple, key: jax.Array) -> tuple[tuple, None]:
-        policy, state = carry
-        change, state = optimizer.update(jax.grad(loss)(policy, key), state)
-        return (optax.apply_updates(policy, change), state), None
-
     start = jnp.array([8.5, 35.5])
-    keys = jax.random.split(key, UPDATES)
-    return np.asarray(jax.lax.scan(update, (start, optimizer.init(start)), keys)[0][0])
+    return np.asarray(mvd.minimize(loss, start, optimizer, key, steps=UPDATES).params)
 
 
 def main() -> tuple[tuple[int, ...], tuple[int, ...]]:

@@ -23,12 +23,8 @@ PRINTED = {0.3: "1.24 +- 0.007", 0.9: "0.59 +- 0.009"}
 
 def totals(theta: jax.Array, key: jax.Array, r: float, **options: object) -> jax.Array:
     """The cash paid out until ruin, and the time that it takes."""
-
-    def step(x: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return (1 - r) * x + mvd.Normal(0.1, 1).sample(key), jnp.array([r * x, 1])
-
-    until = mvd.Until(lambda x: x <= -theta)
-    return mvd.expect(mvd.Chain(step, 0.3), until, key, **options)
+    found = mvd.models.Ruin(theta, r)(key, **options)
+    return jnp.array([found["dividends"], found["time"]])
 
 
 def exact(theta: float, r: float) -> np.ndarray:

@@ -68,7 +68,7 @@ class Normal(Builtin):
 
     def survival(self, value: ArrayLike) -> Reals:
         loc, scale = self._checked()
-        return StandardNormal().tails((value - loc) / scale)[1]
+        return StandardNormal().tails(jnp.subtract(value, loc) / scale)[1]
 
     def log_prob(self, value: ArrayLike) -> Reals:
         return _normal_log_prob(value, *self._checked())

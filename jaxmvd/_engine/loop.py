@@ -16,6 +16,7 @@ from jaxtyping import Array
 from .._errors import Kind, Problem
 from .._estimators.base import Estimator
 from .._faults import Code, Faults, least
+from .._tracing.model import Stage
 from .stepper import Carry
 
 _Looped = TypeVar("_Looped")
@@ -55,15 +56,18 @@ class Job:
         """Whether a lane can take one path after another."""
         model = self.estimator.model
         stops = model.transition.done is not None and model.tolerance is None
-        return (
-            stops and model.limit > 0 and self.estimator.reusable and not self.reverse
-        )
+        # A path's start is then computed on every step.
+        cheap = 4 * self._size(model.start) <= self.step_size
+        possible = stops and self.estimator.reusable and not self.reverse
+        return possible and cheap
 
     @functools.cached_property
     def step_size(self) -> int:
         """How many numbers one step of one path computes."""
-        model = self.estimator.model
-        nodes = model.graph.ancestry(model.transition.targets)
+        return self._size(self.estimator.model.transition)
+
+    def _size(self, stage: Stage) -> int:
+        nodes = self.estimator.model.graph.ancestry(stage.targets)
         return sum(node.size for node in nodes if node.varies)
 
 

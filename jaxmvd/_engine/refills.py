@@ -45,6 +45,7 @@ class Refilling:
         ), outcome
 
     def advance(self, carry: Carry) -> tuple[Carry, Outcome]:
+        assert not (carry.alive is None or carry.path is None or carry.waiting is None)
         busy = carry.alive | self._stepper.estimator.unfinished(carry.carried)
         free = ~busy & carry.waiting
         path = jnp.where(free, carry.path + np.uint32(self._queue.stride), carry.path)

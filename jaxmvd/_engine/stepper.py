@@ -93,13 +93,14 @@ class Stepper:
         """A prefix of `carry` that is true where it has derivatives."""
         state = tuple(leaf in self.estimator.moving for leaf in self._model.state)
         carried = self.estimator.differentiable(carry.carried)
-        return Carry(
-            False, state, False, True, False, False, carried, False, False, False
-        )  # pyright: ignore
+        flags = dict.fromkeys(Carry._fields, False)
+        return Carry(**flags | {"state": state, "totals": True, "carried": carried})  # pyright: ignore
 
     def start(self) -> tuple[Carry, Outcome]:
         stage, step = self._model.start, jnp.asarray(START)
-        outcome, costs, fault, *rest = self._take(stage, step, (), None)
+        outcome, costs, fault, memory, carried, gauges = self._take(
+            stage, step, (), None
+        )
         checks = stage.checks + self._model.transition.checks
         codes = [
             self._faults.flag(check.problem, self._fixed[check.bad].any())
@@ -114,13 +115,15 @@ class Stepper:
             fault == CLEAR if stops else None,
             Sum.of(costs, terms=self._model.limit),
             fault,
-            *rest,
+            memory,
+            carried,
+            gauges,
         )
         return carry, outcome
 
     def advance(self, carry: Carry) -> tuple[Carry, Outcome]:
         step, state, alive, totals, *_ = carry
-        outcome, costs, fault, *rest = self._take(
+        outcome, costs, fault, memory, carried, gauges = self._take(
             self._model.transition, step, state, carry
         )
         if alive is not None and outcome.done is not None:
@@ -131,7 +134,9 @@ class Stepper:
             alive,
             totals.add(costs),
             jnp.minimum(carry.fault, fault),
-            *rest,
+            memory,
+            carried,
+            gauges,
         )
         return following, outcome
 

@@ -91,8 +91,10 @@ def run_block(
         rows = jax.tree.map(
             lambda x, y: x.at[place].set(y.astype(x.dtype)), block.rows, row
         )
-        pair = lax.cond(finite, lambda: (block.current, new), lambda: block[:2])
-        return Block(*pair, rows, finite)
+        previous, current = lax.cond(
+            finite, lambda: (block.current, new), lambda: block[:2]
+        )
+        return Block(previous, current, rows, finite)
 
     row = (
         jnp.zeros(()),

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from scipy import special
 
 from .._distributions.bits import as_key
@@ -119,7 +119,7 @@ def estimate(
 
 
 @eqx.filter_jit
-def _batch(flat: FlatLoss, key: PRNGKeyArray, numbers: Array) -> Array:
+def _batch(flat: FlatLoss, key: PRNGKeyArray, numbers: ArrayLike) -> Array:
     def one(number: Array) -> Array:
         run = jax.value_and_grad(flat.scalar)
         return jnp.append(*run(flat.point, jax.random.fold_in(key, number)))

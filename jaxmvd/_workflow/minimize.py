@@ -167,5 +167,7 @@ def _result(
 ) -> Minimum:
     best = descent.feasible(iterate.mean) if iterate.averaged else iterate.floats
     params, last = (eqx.combine(x, descent.flat.rest) for x in (best, iterate.floats))
-    columns = jax.tree.map(lambda *x: np.concatenate(x)[: int(iterate.step)], *rows)
-    return Minimum(params, last, *columns, interrupted, iterate)
+    losses, norms, iterates = jax.tree.map(
+        lambda *x: np.concatenate(x)[: int(iterate.step)], *rows
+    )
+    return Minimum(params, last, losses, norms, iterates, interrupted, iterate)

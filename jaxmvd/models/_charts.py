@@ -1,19 +1,19 @@
 """Control charts. The total of each is its run length."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 import jaxmvd as mvd
 
-from ._base import Model, count, real
+from ._base import Model, Real, count, real
 
 
 class Cusum(Model):
     """c <- max(0, c + N(`mean`, 1) - `allowance`) from 0, until c > `limit`."""
 
-    limit: ArrayLike = real(3.0)
-    mean: ArrayLike = real(0.0)
-    allowance: ArrayLike = real(0.5)
+    limit: Real = real(3.0)
+    mean: Real = real(0.0)
+    allowance: Real = real(0.5)
     max_steps: int = count(100_000, least=1)
 
     def process(self) -> mvd.Chain:
@@ -33,9 +33,9 @@ class Ewma(Model):
     It stops when z is `limit` of its long-run standard deviations from 0.
     """
 
-    limit: ArrayLike = real(2.0)
-    weight: ArrayLike = real(0.5)
-    mean: ArrayLike = real(0.0)
+    limit: Real = real(2.0)
+    weight: Real = real(0.5)
+    mean: Real = real(0.0)
     max_steps: int = count(100_000, least=1)
 
     def process(self) -> mvd.Chain:

@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 import jaxmvd as mvd
 
-from ._base import Model, count, real
+from ._base import Model, Real, count, real
 
 
 class Ruin(Model):
@@ -17,11 +17,11 @@ class Ruin(Model):
     This is section 5 of Heidergott and Peng.
     """
 
-    credit: ArrayLike = real(0.0)
-    payout: ArrayLike = real(0.3)
-    capital: ArrayLike = real(0.3)
-    drift: ArrayLike = real(0.1)
-    discount: ArrayLike = real(1.0)
+    credit: Real = real(0.0)
+    payout: Real = real(0.3)
+    capital: Real = real(0.3)
+    drift: Real = real(0.1)
+    discount: Real = real(1.0)
 
     def process(self) -> mvd.Chain:
         def step(capital: Array, key: PRNGKeyArray) -> tuple[Array, PyTree]:
@@ -43,8 +43,8 @@ class Insurer(Model):
     It starts with `reserve`, and earns `premium` a unit of time.
     """
 
-    reserve: ArrayLike = real(1.0)
-    premium: ArrayLike = real(1.2)
+    reserve: Real = real(1.0)
+    premium: Real = real(1.2)
     claim: mvd.Distribution = eqx.field(default_factory=mvd.Exponential)
     interarrival: mvd.Distribution = eqx.field(default_factory=mvd.Exponential)
     claims: int = count(1000, least=1)
@@ -68,10 +68,10 @@ class Basket(Model):
     Each step multiplies each of `prices` by LogNormal(`drift`, `volatility`).
     """
 
-    floor: ArrayLike = real(1.8)
+    floor: Real = real(1.8)
     prices: ArrayLike = real((1.0, 1.0))
-    drift: ArrayLike = real(0.0)
-    volatility: ArrayLike = real(0.4)
+    drift: Real = real(0.0)
+    volatility: Real = real(0.4)
     steps: int = count(50, least=1)
 
     def process(self) -> mvd.Chain:
@@ -91,12 +91,12 @@ class BarrierOption(Model):
     It lapses if the asset is at `barrier` or above on any of so many even `dates`.
     """
 
-    spot: ArrayLike = real(100.0)
-    strike: ArrayLike = real(100.0)
-    barrier: ArrayLike = real(130.0)
-    volatility: ArrayLike = real(0.2)
-    rate: ArrayLike = real(0.05)
-    maturity: ArrayLike = real(1.0)
+    spot: Real = real(100.0)
+    strike: Real = real(100.0)
+    barrier: Real = real(130.0)
+    volatility: Real = real(0.2)
+    rate: Real = real(0.05)
+    maturity: Real = real(1.0)
     dates: int = count(12, least=1)
 
     def step(self, state: PyTree, key: PRNGKeyArray) -> tuple[PyTree, int]:

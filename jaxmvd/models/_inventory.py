@@ -2,11 +2,11 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 import jaxmvd as mvd
 
-from ._base import Model, count, real
+from ._base import Model, Real, count, real
 
 
 class Inventory(Model):
@@ -26,12 +26,12 @@ class Inventory(Model):
         periods: The horizon.
     """
 
-    s: ArrayLike = real(10.0)
-    S: ArrayLike = real(40.0)
+    s: Real = real(10.0)
+    S: Real = real(40.0)
     demand: mvd.Distribution = eqx.field(default_factory=lambda: mvd.Exponential(0.1))
-    holding: ArrayLike = real(1.0)
-    shortage: ArrayLike = real(5.0)
-    ordering: ArrayLike = real(30.0)
+    holding: Real = real(1.0)
+    shortage: Real = real(5.0)
+    ordering: Real = real(30.0)
     lead_time: int = count(0)
     periods: int = count(200)
 

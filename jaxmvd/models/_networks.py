@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 import jaxmvd as mvd
 
-from ._base import Model, count, real
+from ._base import Model, Real, count, real
 
 
 def _check_shapes(**given: tuple[Any, tuple[int, ...]]) -> None:
@@ -89,7 +89,7 @@ class ClosedNetwork(Model):
     services: Sequence[mvd.Distribution]
     jobs: Sequence[int] = _counts()
     routing: ArrayLike | None = None
-    t: ArrayLike = real(2.0)
+    t: Real = real(2.0)
 
     def process(self) -> mvd.EventSystem:
         size = len(self.services)
@@ -128,7 +128,7 @@ class ReactionNetwork(Model):
     reactants: Sequence[Sequence[int]] = _counts()
     products: Sequence[Sequence[int]] = _counts()
     init: Sequence[int] = _counts()
-    t: ArrayLike = real(1.0)
+    t: Real = real(1.0)
 
     @classmethod
     def gene_expression(

@@ -3,11 +3,11 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 import jaxmvd as mvd
 
-from ._base import Model, count, real
+from ._base import Model, Real, count, real
 
 
 class Lindley(Model):
@@ -35,7 +35,7 @@ class SlottedQueue(Model):
     It grows by one with the probability `up`, or else shrinks, within 0..`capacity`.
     """
 
-    up: ArrayLike = real(0.4)
+    up: Real = real(0.4)
     capacity: int = count(20)
     steps: int = count(100)
 
@@ -57,8 +57,8 @@ class MM1N(Model):
     The costs are its mean "length", and the rate at which arrivals are "lost".
     """
 
-    arrival: ArrayLike = real(1.0)
-    service: ArrayLike = real(1.5)
+    arrival: Real = real(1.0)
+    service: Real = real(1.5)
     capacity: int = count(10)
     duration: float = eqx.field(default=1000, static=True)
 

@@ -2,11 +2,11 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 import jaxmvd as mvd
 
-from ._base import Model, count, real
+from ._base import Model, Real, count, real
 
 
 class AgeReplacement(Model):
@@ -16,12 +16,12 @@ class AgeReplacement(Model):
     The long-run cost a unit of time is the ratio of the two totals.
     """
 
-    age: ArrayLike = real(1.0)
+    age: Real = real(1.0)
     lifetime: mvd.Distribution = eqx.field(
         default_factory=lambda: mvd.Weibull(2.0, 3.0)
     )
-    planned: ArrayLike = real(1.0)
-    unplanned: ArrayLike = real(5.0)
+    planned: Real = real(1.0)
+    unplanned: Real = real(5.0)
     cycles: int = count(10)
 
     def process(self) -> mvd.Chain:
@@ -43,10 +43,10 @@ class MachineRepair(Model):
     many are "down" then.
     """
 
-    failure: ArrayLike = real(0.5)
-    repair: ArrayLike = real(1.5)
+    failure: Real = real(0.5)
+    repair: Real = real(1.5)
     machines: int = count(5)
-    t: ArrayLike = real(8.0)
+    t: Real = real(8.0)
 
     def process(self) -> mvd.JumpProcess:
         def rates(down: Array) -> list[Array]:
