@@ -30,7 +30,7 @@ def inventory(paths: int, steps: int = 200) -> Callable[..., jax.Array]:
 
 
 def pair(name: str, first: float, second: float, target: str) -> list:
-    return [name, f"{figure(first)}, {figure(second)}", second / first, target]
+    return [name, f"{figure(first)} and {figure(second)}", second / first, target]
 
 
 def rows() -> Iterator[list]:
@@ -59,7 +59,7 @@ def rows() -> Iterator[list]:
             firsts.append(
                 clock(functools.partial(jax.jit(jax.grad(loss)), POLICY, KEY))
             )
-        name = f"s for the first gradient of {steps:,} steps: autodiff, jaxmvd"
+        name = f"s for the first gradient of {steps:,} steps, by autodiff and jaxmvd"
         yield pair(name, *firsts, "5")
 
     def ruin(max_steps: int, credit: jax.Array, key: jax.Array) -> jax.Array:

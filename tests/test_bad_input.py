@@ -79,7 +79,7 @@ def test_an_error_under_vmap():
 @modes
 def test_a_nan_threshold(mode):
     loss = lambda s: models.inventory((s, 40.0), KEY, 5, paths=8)  # noqa: E731
-    fails(mode(loss), np.nan, "A parameter is NaN.*left < s")
+    fails(mode(loss), np.nan, "A parameter is NaN.*position < self.s")
 
 
 @modes

@@ -28,6 +28,7 @@ KEY = jax.random.key(0)
     ],
     ids=["inventory", "ruin"],
 )
+@pytest.mark.slow
 def test_the_intervals_cover(loss, point, oracle):
     """With 3,000 runs, 93% and 97% are 5 standard errors from 95%."""
     exact = np.append(oracle(point), differences(oracle, point))

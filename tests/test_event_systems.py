@@ -71,6 +71,7 @@ def routed_generator(rates, p):
 
 
 @terminal_methods
+@pytest.mark.slow
 def test_three_nodes_with_random_routing(method):
     """Only `Auto` differentiates the routing."""
 
@@ -90,6 +91,7 @@ def test_three_nodes_with_random_routing(method):
 
 
 @terminal_methods
+@pytest.mark.slow
 def test_the_state_after_some_events(method):
     """Whether a Weibull clock runs out before the third of a Poisson stream."""
 

@@ -91,6 +91,7 @@ def test_the_periodic_queue():
     assert_allclose(finite.spectral_gap(reflecting(1.5)), 0, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_a_long_chain_whose_probabilities_underflow():
     """The blocks of the elimination, and the gap of a chain that drifts."""
 

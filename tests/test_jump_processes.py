@@ -135,6 +135,7 @@ def test_a_rate_of_zero_and_a_random_start():
         jax.grad(loss)(jnp.array([0.0, 2]), KEY, method=mvd.Score())
 
 
+@pytest.mark.slow
 def test_a_table_of_many_events_with_absorbing_states():
     """A gambler's ruin, which ends where no event is left."""
 
@@ -182,6 +183,11 @@ def test_remark_7_4_on_a_scale_parameter():
             lambda x, m=method: mvd.expect(process(x), horizon, KEY, paths=50, method=m)
         )
         np.testing.assert_allclose(slope(1.1), remark, rtol=1e-4)
+
+
+def test_explain_names_the_rates():
+    (row,) = mvd.explain(lambda x, key: mvd.expect(births(x), 3, key), 1.0, KEY).rows
+    assert row[1:] == ("rates [1]", "phantoms") and "test_jump_processes" in row.source
 
 
 def test_simulate_gives_the_paths_of_expect():

@@ -134,6 +134,7 @@ TABLE = {
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("model", TABLE)
+@pytest.mark.slow
 def test_the_table(model, method):
     loss, point, oracle, refusing = TABLE[model]
     loss = functools.partial(loss, method=METHODS[method])

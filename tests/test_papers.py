@@ -16,6 +16,7 @@ from . import oracles
 from .measure import assert_matches, differences, methods
 from .models import once
 
+pytestmark = pytest.mark.slow
 WEAK = mvd.Phantom(continuous=True)
 
 

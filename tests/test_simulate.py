@@ -13,12 +13,13 @@ KEY = jax.random.key(3)
 def test_the_paths_are_those_of_expect():
     chain = models.inventory_chain((10.0, 40.0))
     run = mvd.simulate(chain, 30, KEY, paths=50)
-    assert run.states.shape == (50, 31) and run.costs.shape == (50, 30)
-    assert (run.states[:, 0] == 40).all() and (run.length == 30).all()
+    stock = run.states["position"]
+    assert stock.shape == (50, 31) and run.costs.shape == (50, 30)
+    assert (stock[:, 0] == 40).all() and (run.length == 30).all()
     mean = mvd.expect(chain, 30, KEY, paths=50)
     np.testing.assert_allclose(run.costs.sum(1).mean(), mean, rtol=1e-5)
     np.testing.assert_allclose(
-        mvd.simulate(chain, 30, KEY).states[0], run.states[0], 1e-5
+        mvd.simulate(chain, 30, KEY).states["position"][0], stock[0], 1e-5
     )
 
 
@@ -53,5 +54,7 @@ def test_paths_with_a_site_refuse_a_derivative():
     def total(policy):
         return mvd.simulate(models.inventory_chain(policy), 5, KEY).costs.sum()
 
-    with pytest.raises(mvd.BiasError, match=r"(?s)left < s.*differentiate `expect`"):
+    with pytest.raises(
+        mvd.BiasError, match=r"(?s)position < self.s.*differentiate `expect`"
+    ):
         jax.grad(total)(jnp.array([10.0, 40.0]))

@@ -81,6 +81,7 @@ def test_pairs_that_contract():
     assert_matches(lambda p, key: contracting(p, key, 500, 64), 0.3, lambda p: 10 * p)
 
 
+@pytest.mark.slow
 def test_the_variance_falls_as_one_over_the_steps():
     def scaled_variance(steps):
         slope = jax.grad(lambda x, key: embedded_queue(x, key, steps, paths=2))

@@ -42,14 +42,14 @@ def trace_chain(
         return contracts.as_arrays(state, "`init`")
 
     closed, like = jax.make_jaxpr(init, return_shape=True)(key_like)
-    first = flat.inline(closed, [flat.key], Scope())
+    first = flat.inline(closed, [flat.key], Scope(span.source))
     start_checks, flat.checks = flat.checks, []
     start_samples, flat.samples = flat.samples, []
 
     closed, like, cost_like = contracts.trace_step(chain.step, like, key_like)
     likes, state_tree = jax.tree.flatten(like)
     state = [flat.graph.input("state", leaf, varies=True) for leaf in likes]
-    results = flat.inline(closed, [*state, flat.key], Scope())
+    results = flat.inline(closed, [*state, flat.key], Scope(span.source))
     first, following = _conform(flat, first, state), _conform(flat, results, state)
     costs = results[len(state) :]
 

@@ -21,6 +21,7 @@ class Span:
     """`limit`, `overflow` and `tolerance` are as in `Model`.
 
     Attributes:
+        source: The user's line to name for operations that are not the user's.
         counts: Given a step's new state, whether `discount` applies to the step.
         window: `window(step, state, following)` gives the weights of the step's cost
             in a steady mean and in the mean of its early part less that of the rest,
@@ -35,6 +36,7 @@ class Span:
     counts: Callable[[Any], Array] | None = None
     window: Callable[[Array, Any, Any], tuple[Array, ...]] | None = None
     tolerance: float | None = None
+    source: str = ""
 
 
 def out_of_steps(horizon: Until) -> str:

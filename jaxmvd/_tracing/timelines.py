@@ -70,7 +70,7 @@ class Timeline:
         return Chain(self._step, self._init, self._process.terminal and self._terminal)
 
     def span(self) -> Span:
-        horizon, steady = self._horizon, {}
+        process, horizon, steady = self._process, self._horizon, {}
         if isinstance(horizon, Time | SteadyState):
             cap = horizon.max_events or (_MOST_STORED if self._stored else _MOST_EVENTS)
             limit = cap + 1
@@ -96,6 +96,9 @@ class Timeline:
             stop=lambda moment: moment.done,
             overflow=overflow,
             counts=lambda moment: moment.fired,
+            source=line_of(
+                process.rates if isinstance(process, JumpProcess) else process.active
+            ),
             **steady,
         )
 

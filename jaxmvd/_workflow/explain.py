@@ -11,6 +11,7 @@ from .._engine.rule import once_p
 from .._estimators.base import Estimator
 from .._tracing import jaxprs
 from .._tracing.operations import COMPARISONS, DRAW, is_continuous_draw
+from .._tracing.races import tagged
 from .._tracing.sources import short, source_text
 from .flat import FlatLoss, Loss
 from .tables import table
@@ -83,6 +84,8 @@ def _rows(estimator: Estimator) -> Iterator[Row]:
         for node in set(model.graph.ancestry([one.value]))
         - set(model.graph.ancestry([one.key, *one.arrays]))
     }
+    # The noise of a jump process is no draw of the user's.
+    inside |= {x.args[0] for name, x in tagged(model).items() if name != "rates"}
     for node in model.graph.ancestry(model.start.results + model.transition.results):
         moves = bool(estimator.moving.intersection(node.args))
         if node in sealed:

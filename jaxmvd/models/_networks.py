@@ -132,7 +132,7 @@ class ReactionNetwork(Model):
 
     @classmethod
     def gene_expression(
-        cls, rates: Any = (2.0, 0.25, 10.0, 1.0), t: ArrayLike = 30.0
+        cls, rates: Any = (2.0, 0.25, 10.0, 1.0), t: Real = 30.0
     ) -> "ReactionNetwork":
         """mRNA and protein from none. The rates make and degrade each in turn."""
         reactants = (0, 0), (1, 0), (1, 0), (0, 1)
