@@ -8,7 +8,7 @@ import re
 import jax
 import numba
 
-from benchmarks import genes, growth, methods, speed, steady
+from benchmarks import devices, genes, growth, methods, speed, steady
 
 PAGE = pathlib.Path(__file__).parent.parent / "docs" / "performance.md"
 
@@ -24,6 +24,7 @@ SECTIONS = {
     "machine": machine,
     "speed": speed.report,
     "growth": growth.report,
+    "devices": devices.report,
     "genes": genes.report,
     "windows": steady.windows,
     "elimination": steady.elimination,

@@ -30,6 +30,10 @@ def _as_counts(value: Any) -> Any:
     return tuple(map(_as_counts, array)) if array.ndim else int(array)
 
 
+def _as_scalars(values: Any) -> tuple[Real, ...]:
+    return tuple(value * 1.0 for value in values)
+
+
 def _counts() -> Any:
     return eqx.field(static=True, converter=_as_counts)
 
@@ -117,14 +121,15 @@ class ReactionNetwork(Model):
     A reaction's rate is its constant times the number of ways to choose its reactants.
 
     Attributes:
-        rates: The constant of each reaction.
+        rates: The constant of each reaction. In a list, those that are not differentiated
+            get no phantoms, which lowers the variance.
         reactants: How many of each species a reaction uses, with a row for each.
         products: How many it makes.
         init: The first counts.
         t: The horizon.
     """
 
-    rates: ArrayLike = real()
+    rates: Sequence[Real] = eqx.field(converter=_as_scalars)
     reactants: Sequence[Sequence[int]] = _counts()
     products: Sequence[Sequence[int]] = _counts()
     init: Sequence[int] = _counts()
@@ -141,16 +146,15 @@ class ReactionNetwork(Model):
 
     def process(self) -> mvd.JumpProcess:
         shape = len(self.reactants), len(self.init)
-        constants = jnp.atleast_1d(self.rates)
         _check_shapes(
-            rates=(constants, shape[:1]),
+            rates=(range(len(self.rates)), shape[:1]),
             reactants=(self.reactants, shape),
             products=(self.products, shape),
         )
         changes = jnp.asarray(np.subtract(self.products, self.reactants))
 
-        def rates(counts: Array) -> list[Array]:
-            found = list(constants)
+        def rates(counts: Array) -> list[Real]:
+            found = list(self.rates)
             for reaction, species in np.ndindex(shape):
                 for taken in range(self.reactants[reaction][species]):
                     found[reaction] *= jnp.maximum(counts[species] - taken, 0) / (
