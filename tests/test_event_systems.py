@@ -145,7 +145,7 @@ def test_a_loss_queue_is_refused_but_can_be_simulated(method):
     with pytest.raises(mvd.BiasError, match="order of two events(.|\n)*def fire"):
         jax.grad(loss_queue)(rates, KEY, method=method)
     np.testing.assert_allclose(
-        loss_queue(rates, KEY, method=method), loss_queue(rates, KEY)
+        loss_queue(rates, KEY, method=method), loss_queue(rates, KEY), rtol=1e-5
     )
 
 

@@ -7,6 +7,7 @@ are in `test_known_values` and `test_methods`.
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import stats
 
 import jaxmvd as mvd
