@@ -1,5 +1,6 @@
 """Pictures of paths, objectives and optimisations. They need Matplotlib."""
 
+import re
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -137,7 +138,11 @@ def _series(tree: PyTree, leading: int, default: str) -> list[tuple[str, np.ndar
         for leaf in leaves
         for index in np.ndindex(leaf.shape[leading:])
     ]
-    names = element_names(tree, default, leading)
+    names = [
+        re.sub(r"\['(\w+)'\]", r".\1", name)
+        for name in element_names(tree, default, leading)
+    ]
+    names = [default + name if name[0] == "[" else name.lstrip(".") for name in names]
     return list(zip(names, columns, strict=True))[:_MOST_SERIES]
 
 

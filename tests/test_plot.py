@@ -35,4 +35,4 @@ def test_a_history_names_its_parameters():
     result = mvd.minimize(loss, start, optax.sgd(0.1), KEY, steps=30)
     left, right = mvd.plot.history(result, axes=Figure().subplots(2))
     np.testing.assert_array_equal(left.lines[0].get_ydata(), result.history)
-    assert [line.get_label() for line in right.lines] == ["['a']", "['b'][0]"]
+    assert [line.get_label() for line in right.lines] == ["a", "b[0]"]
