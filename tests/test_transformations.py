@@ -98,6 +98,7 @@ def _weighted(weights, key, horizon):
 
 
 @pytest.mark.parametrize("horizon", [12, mvd.Until(lambda x: x < 0), "checkpointed"])
+@pytest.mark.slow
 def test_the_tape_and_the_forward_jacobian_agree(horizon, monkeypatch):
     if horizon == "checkpointed":
         horizon = 13
@@ -186,6 +187,7 @@ class _Step(eqx.Module):
         return jnp.where(order, 40.0, left), cost
 
 
+@pytest.mark.slow
 def test_an_mlp_that_is_the_policy():
     def loss(step, key, paths):
         return mvd.expect(mvd.Chain(step, 40.0), 8, key, paths=paths)
@@ -194,6 +196,7 @@ def test_an_mlp_that_is_the_policy():
     _assert_matches_differences(loss, step, step=0.02, cap=0.025)
 
 
+@pytest.mark.slow
 def test_an_mlp_policy_that_reads_the_stock_after_demand():
     def loss(mlp, key, paths):
         def step(stock, key):
