@@ -30,11 +30,15 @@ def total(weights: Float[Array, "*shape k"]) -> Reals:
     )
 
 
+def one_hot(
+    index: Counts, weights: Float[Array, "*shape k"]
+) -> Bool[Array, "*shape k"]:
+    return index[..., None] == jnp.arange(weights.shape[-1])
+
+
 def entry(weights: Float[Array, "*shape k"], index: Counts) -> Reals:
     """The entry at `index` on the last axis, or 0 if there is none."""
-    return total(
-        jnp.where(index[..., None] == jnp.arange(weights.shape[-1]), weights, 0)
-    )
+    return total(jnp.where(one_hot(index, weights), weights, 0))
 
 
 def pick(uniform: Reals, weights: Float[Array, "*shape k"]) -> Counts:

@@ -193,7 +193,7 @@ class CategoricalLaw(DiscreteLaw):
         chances = probs
         if not self.from_logits:
             chances = even_chances(probs, _possible(probs, moves) > 0)
-        chances = jnp.where(_one_hot(outcome, probs), 0, chances)
+        chances = jnp.where(counts.one_hot(outcome, probs), 0, chances)
         other = counts.pick(jnp.broadcast_to(uniform, outcome.shape), chances)
         total, chance = chances.sum(-1), self.level(other, chances)
         factor = total / jnp.where(chance > 0, chance, 1)
@@ -202,10 +202,6 @@ class CategoricalLaw(DiscreteLaw):
 
     def level(self, other: Counts, *parameters: Array) -> Reals:
         return counts.entry(parameters[0], other)
-
-
-def _one_hot(index: Counts, probs: Reals) -> Flags:
-    return index[..., None] == jnp.arange(probs.shape[-1])
 
 
 class PoissonLaw(DiscreteLaw):

@@ -68,10 +68,8 @@ def simulate(
         Task(traced.model, Auto(), paths), traced.consts, key
     )
     count, as_cost = traced.cost_tree.num_leaves, traced.cost_tree.unflatten
-    states, times = (
-        traced.state_tree.unflatten(states[: traced.state_tree.num_leaves]),
-        None,
-    )
+    states = traced.state_tree.unflatten(states[: traced.state_tree.num_leaves])
+    times = None
     if isinstance(states, Moment):
         states, times, length = states.state, states.now, states.events[:, -1]
     return Trajectories(

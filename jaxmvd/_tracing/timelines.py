@@ -147,9 +147,9 @@ class Timeline:
         now = before.now + move.wait
         after = Moment(move.state, move.inner, now, events, move.fired, done)
 
-        cost = self._costs(before.state)[0]
+        rate = self._costs(before.state)[0]
         if self._mover.end is None and self._process.cost is not None:
-            paying = jnp.stack([jnp.any(x != 0) for x in jax.tree.leaves(cost)]).any()
+            paying = jnp.stack([jnp.any(x != 0) for x in jax.tree.leaves(rate)]).any()
             require_p.bind(
                 now,
                 move.ends & paying,
@@ -159,13 +159,11 @@ class Timeline:
         peek = jax.random.fold_in(key, _PEEK)
         if self._timing is not Timing.STILL:
             self._check_order(before.state, peek)
-        if not isinstance(self._horizon, SteadyState):
-            rate, cost = (
-                cost,
-                jax.tree.map(lambda x: x * move.wait.astype(x.dtype), cost),
-            )
-            if (term := self._term(before, after, move, rate, peek)) is not None:
-                cost = jax.tree.map(lambda x, y: x + tangent_only(y), cost, term)
+        if isinstance(self._horizon, SteadyState):
+            return after, rate  # The window weighs it by the wait.
+        cost = jax.tree.map(lambda x: x * move.wait.astype(x.dtype), rate)
+        if (term := self._term(before, after, move, rate, peek)) is not None:
+            cost = jax.tree.map(lambda x, y: x + tangent_only(y), cost, term)
         return after, cost
 
     def _check_order(self, state: PyTree, key: PRNGKeyArray) -> None:
