@@ -14,7 +14,7 @@ from ._workflow.flat import Loss, element_names
 from ._workflow.minimize import Minimum
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes  # pyright: ignore[reportMissingImports]
+    from matplotlib.axes import Axes
 
 __all__ = ["history", "objective", "trajectories"]
 
@@ -155,14 +155,11 @@ def _name(ax: "Axes", series: list[tuple[str, Any]]) -> None:
 
 def _new_axes(count: int = 1) -> "list[Axes]":
     try:
-        from matplotlib import pyplot  # pyright: ignore[reportMissingImports]
+        from matplotlib import pyplot
     except ImportError:
         raise ImportError(
             "`jaxmvd.plot` needs Matplotlib. Run `pip install matplotlib`."
         ) from None
     size = 2.5 + 3.5 * count, 3.6
-    return list(
-        pyplot.subplots(1, count, figsize=size, layout="constrained", squeeze=False)[1][
-            0
-        ]
-    )
+    figure = pyplot.figure(figsize=size, layout="constrained")
+    return [figure.add_subplot(1, count, number + 1) for number in range(count)]
