@@ -30,6 +30,15 @@ def tangent_only(value: Array) -> Array:
     return _tangent_only_p.bind(value)
 
 
+_finite_only_p = unary("jaxmvd_finite_only", lambda x: jnp.where(jnp.isfinite(x), x, 0))
+ad.defjvp(_finite_only_p, lambda tangent, _: _finite_only_p.bind(tangent))
+
+
+def finite_only(value: Array) -> Array:
+    """0 in place of a value or a tangent that is not finite. For forward mode alone."""
+    return _finite_only_p.bind(value)
+
+
 def _call_apart(value: Array) -> Array:
     with set_xla_metadata(inlineable="false"):
         return jax.jit(jnp.copy)(value)

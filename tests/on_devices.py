@@ -21,7 +21,7 @@ from .models import ruin  # noqa: E402
 
 def result(**options):
     def both(theta):
-        return jax.value_and_grad(ruin)(theta, jax.random.key(0), paths=333, **options)
+        return jax.value_and_grad(ruin)(theta, jax.random.key(0), paths=5003, **options)
 
     return list(map(float, jax.jit(both)(0.1)))
 

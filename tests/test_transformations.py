@@ -111,11 +111,19 @@ def test_the_tape_and_the_forward_jacobian_agree(horizon, monkeypatch):
 
 
 @methods(mvd.Auto(), mvd.Score())
-def test_chunks_and_refills_do_not_change_the_result(method, monkeypatch):
-    loss = functools.partial(models.ruin, paths=333, method=method)
+def test_chunks_do_not_change_the_result(method, monkeypatch):
+    loss = functools.partial(models.ruin, paths=5003, method=method)
     whole = jax.value_and_grad(loss)(0.1, KEY)
+    monkeypatch.setattr(chunks, "lanes", lambda job, paths: 192)
+    monkeypatch.setattr(rule, "_program", rule._program.__wrapped__)
+    close(jax.value_and_grad(loss)(0.1, KEY), whole)
+
+
+def test_refills_take_each_path_once(monkeypatch):
+    loss = functools.partial(models.ruin, paths=333, method=mvd.Phantom(2))
+    whole = jax.value_and_grad(loss)(0.1, KEY)
+    monkeypatch.setattr(chunks, "all_lanes", lambda job, paths: 100)
     monkeypatch.setattr(chunks, "lanes", lambda job, paths: 64)
-    monkeypatch.setattr(chunks, "_MOST_ROUNDS", 4)
     monkeypatch.setattr(rule, "_program", rule._program.__wrapped__)
     close(jax.value_and_grad(loss)(0.1, KEY), whole)
 

@@ -38,7 +38,11 @@ def one_hot(
 
 def entry(weights: Float[Array, "*shape k"], index: Counts) -> Reals:
     """The entry at `index` on the last axis, or 0 if there is none."""
-    return total(jnp.where(one_hot(index, weights), weights, 0))
+    size = weights.shape[-1]
+    if size > _MOST_UNROLLED:
+        return jnp.where(one_hot(index, weights), weights, 0).sum(-1)
+    terms = (jnp.where(index == k, weights[..., k], 0) for k in range(size))
+    return functools.reduce(jnp.add, terms)
 
 
 def pick(uniform: Reals, weights: Float[Array, "*shape k"]) -> Counts:

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array
 
 from . import bits, counts
-from .laws import ContinuousLaw, Reals, StandardNormal
+from .laws import ContinuousLaw, Reals, StandardNormal, unless_rare
 
 # Below this log G, the distribution function is G^a / Gamma(a + 1) to rounding.
 _LOG_TINY = -40.0
@@ -49,6 +49,9 @@ class LogGammaLaw(ContinuousLaw):
         *_, log_cube = lax.while_loop(lambda carry: carry[1].any(), attempt, start)
         boost = jnp.log(height / shape) + jnp.log(uniform(0, 2)) / shape
         return log_cube + jnp.where(boosted, boost, jnp.log1p(-1 / (3 * shape)))
+
+    def surprise(self, value: Array, *operands: Array) -> Reals:
+        return unless_rare(jnp.expm1(value), operands[-1])
 
     def density(self, value: Reals, *parameters: Reals) -> Reals:
         (shape,) = parameters

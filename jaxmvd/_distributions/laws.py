@@ -35,6 +35,15 @@ class Law(abc.ABC):
     @abc.abstractmethod
     def draw(self, *operands: Array) -> Array: ...
 
+    def surprise(self, value: Array, *operands: Array) -> Reals:
+        """A number that follows the draw, and has the mean 0 even if it is invalid."""
+        return operands[0] - 0.5
+
+
+def unless_rare(surprise: Reals, variance: Reals) -> Reals:
+    """0 where a draw nearly always has one outcome, so that a sample may show no other."""
+    return jnp.where((variance > 0.04) & (variance < 1e6), surprise, 0)
+
 
 class ContinuousLaw(Law):
     """A law with a density, whose draw can be the pivot of a comparison."""
@@ -86,6 +95,9 @@ class StandardExponential(ContinuousLaw):
     def draw(self, *operands: Array) -> Reals:
         return -jnp.log(operands[0])
 
+    def surprise(self, value: Array, *operands: Array) -> Reals:
+        return value - 1
+
     def density(self, value: Reals, *parameters: Reals) -> Reals:
         return jnp.exp(-value)
 
@@ -99,6 +111,9 @@ class StandardExponential(ContinuousLaw):
 class StandardNormal(ContinuousLaw):
     def draw(self, *operands: Array) -> Reals:
         return counts.normal_quantile(operands[0])
+
+    def surprise(self, value: Array, *operands: Array) -> Reals:
+        return value
 
     def density(self, value: Reals, *parameters: Reals) -> Reals:
         return jnp.exp(-0.5 * value**2) / math.sqrt(2 * math.pi)
@@ -170,6 +185,10 @@ class BernoulliLaw(DiscreteLaw):
         uniform, probs = operands
         return (uniform < probs).astype(int)
 
+    def surprise(self, value: Array, *operands: Array) -> Reals:
+        _, probs = operands
+        return unless_rare(value - probs, probs * (1 - probs))
+
     def alternative(
         self, outcome: Counts, uniform: Reals, moves: Flags, *parameters: Array
     ) -> Alternative:
@@ -208,6 +227,10 @@ class PoissonLaw(DiscreteLaw):
     def draw(self, *operands: Array) -> Counts:
         return counts.poisson(*operands)
 
+    def surprise(self, value: Array, *operands: Array) -> Reals:
+        _, rate = operands
+        return unless_rare(value - rate, rate)
+
     def alternative(
         self, outcome: Counts, uniform: Reals, moves: Flags, *parameters: Array
     ) -> Alternative:
@@ -221,6 +244,11 @@ class BinomialLaw(DiscreteLaw):
 
     def draw(self, *operands: Array) -> Counts:
         return counts.binomial(*operands)
+
+    def surprise(self, value: Array, *operands: Array) -> Reals:
+        _, trials, probs = operands
+        mean = jnp.maximum(trials, 0) * probs
+        return unless_rare(value - mean, jnp.where(mean < 1e6, mean * (1 - probs), 0))
 
     def alternative(
         self, outcome: Counts, uniform: Reals, moves: Flags, *parameters: Array
@@ -238,6 +266,9 @@ class GeometricLaw(DiscreteLaw):
     def draw(self, *operands: Array) -> Counts:
         uniform, probs = operands
         return jnp.floor(jnp.log(uniform) / jnp.log1p(-probs)).astype(int)
+
+    def surprise(self, value: Array, *operands: Array) -> Reals:
+        return -jnp.log(operands[0]) - 1
 
     def alternative(
         self, outcome: Counts, uniform: Reals, moves: Flags, *parameters: Array

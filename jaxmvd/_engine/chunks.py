@@ -12,8 +12,9 @@ from jaxtyping import Array, UInt32
 from .._errors import Kind, Problem
 from .._estimators.base import GROUP
 from .._faults import CLEAR, Code, Faults, Verdict, least
+from . import regression
 from .devices import Mesh, over_devices
-from .jacobians import run_chunk
+from .jacobians import blocks, run_chunk
 from .loop import Job
 from .refills import Queue
 from .settling import unsettled
@@ -25,9 +26,8 @@ from .sums import Sum
 _CPU_NUMBERS = 2**17 if jax.__version_info__ >= (0, 12) else 2**21
 # Beside that, the fewest lanes that keep the back end busy, and the most that help.
 _CPU, _ACCELERATOR = (_CPU_NUMBERS, 2**12, 2**14), (2**25, 2**16, 2**20)
-# With fewer paths a lane, the unluckiest lane holds up the rest. With more, its sums
-# would lose precision.
-_FEWEST_ROUNDS, _MOST_ROUNDS = 64, 1024
+# The more paths a lane takes in turn, the less the unluckiest lane holds up the rest.
+_MOST_ROUNDS = 256
 
 _BAD_GRADIENT = Problem(
     Kind.GRADIENT,
@@ -37,19 +37,28 @@ _BAD_GRADIENT = Problem(
 )
 
 
-def lanes(job: Job, paths: int) -> int:
-    """How many paths a chunk works on at a time."""
+def _sizes() -> tuple[int, int, int]:
+    return _CPU if jax.default_backend() == "cpu" else _ACCELERATOR
+
+
+def all_lanes(job: Job, paths: int) -> int:
+    """How many lanes the paths fill, whatever the chunks and the devices."""
+    if not job.refills:
+        return paths
+    return min(paths, max(_sizes()[1], _up(paths, _MOST_ROUNDS)))
+
+
+def lanes(job: Job, share: int) -> int:
+    """How many of a device's `share` of the lanes a chunk works on."""
     model = job.estimator.model
     state = sum(leaf.size for leaf in model.state)
     copies = job.estimator.copies + (0 if job.reverse else job.tangents)
     numbers = copies * (2 * state + 4) + job.step_size // 4
-    budget, fewest, most = _CPU if jax.default_backend() == "cpu" else _ACCELERATOR
-    if paths <= GROUP:
-        return paths
+    budget, _, most = _sizes()
+    if share <= GROUP:
+        return share
     most = min(max(budget // numbers, GROUP), most)
-    if job.refills:
-        most = min(most, max(paths // _FEWEST_ROUNDS, fewest))
-    return _up(_up(paths, _up(paths, most)), GROUP) * GROUP
+    return _up(_up(share, _up(share, most)), GROUP) * GROUP
 
 
 def _up(number: int, divisor: int) -> int:
@@ -60,14 +69,22 @@ def mean(
     job: Job, paths: int, mesh: Mesh | None, consts: Sequence[Any], key: Array
 ) -> tuple[list[Array], list[list[Array]], Verdict]:
     """The mean total for each cost, and its Jacobian in each differentiated constant."""
-    faults = Faults()
-    share = paths if mesh is None else _up(_up(paths, mesh.size), GROUP) * GROUP
+    faults, count = Faults(), all_lanes(job, paths)
+    share = count if mesh is None else _up(_up(count, mesh.size), GROUP) * GROUP
 
     def on_device(device: Array, consts: Sequence[Any], key: Array) -> tuple[Any, Code]:
         return _sums(job, paths, share, device * np.uint32(share), consts, key, faults)
 
-    sums, code = over_devices(on_device, mesh, consts, key)
-    values, jacobian, gauges = jax.tree.map(lambda total: total / paths, sums)
+    (values, jacobian, moments, gauges), code = over_devices(
+        on_device, mesh, consts, key
+    )
+    if moments is not None:
+        cuts = np.cumsum([value.size for value in values])[:-1]
+        parts = blocks(job, values, jnp.split(regression.explained(moments), cuts, 1))
+        jacobian = jax.tree.map(lambda x, y: x - y.astype(x.dtype), jacobian, parts)
+    values, jacobian, gauges = jax.tree.map(
+        lambda x: x / paths, (values, jacobian, gauges)
+    )
     codes = [
         faults.flag(_BAD_GRADIENT, ~jnp.isfinite(block).all())
         for block in jax.tree.leaves(jacobian)
@@ -86,23 +103,21 @@ def _sums(
     key: Array,
     faults: Faults,
 ) -> tuple[Any, Code]:
-    """Over one device's `share` of the places for paths, from the `first` on."""
-    width = lanes(job, share)
-    rounds = min(_up(share, width), _MOST_ROUNDS) if job.refills else 1
-    count = _up(share, width * rounds)
+    """Over one device's `share` of the lanes, from the `first` on."""
+    width, stride = lanes(job, share), all_lanes(job, paths)
+    count = _up(share, width)
+    queue = Queue(stride, paths) if stride < paths else None
 
     def chunk(number: Array) -> tuple[Any, Code]:
-        start = first + number * np.uint32(width * rounds)
+        start = first + number * np.uint32(width)
         places = numbers = start + jnp.arange(width, dtype=jnp.uint32)
-        end = jnp.minimum(first + np.uint32(share), np.uint32(paths))
+        end = jnp.minimum(first + np.uint32(share), np.uint32(stride))
         counted = places < end
         if job.estimator.grouped:
             # Paths are dealt into groups of even sizes, whatever the size of a chunk.
             groups = np.uint32(_up(paths, GROUP))
             numbers = places % GROUP * groups + places // GROUP
             counted = (numbers < np.uint32(paths)) & (places - places % GROUP < end)
-        end = jnp.minimum(end, start + np.uint32(width * rounds))
-        queue = Queue(width, end) if rounds > 1 else None
         # Spare lanes repeat a path, so that they can raise no error of their own.
         numbers = jnp.minimum(numbers, np.uint32(paths - 1))
         *sums, (gauges, code) = run_chunk(

@@ -14,12 +14,13 @@ from .._faults import Code, Faults
 from .._tracing.evaluate import Values
 from .loop import Job, finish, loop
 from .refills import Queue, Refilling
+from .regression import Moments, moments
 from .settling import statistics
 from .stepper import Carry, Stepper, prelude
 
 # The statistics of the test for settling, and a fault.
 Extra = tuple[list[Array], Code]
-Sums = tuple[list[Array], list[list[Array]], Extra]
+Sums = tuple[list[Array], list[list[Array]], Moments | None, Extra]
 
 
 def replaced(values: Sequence[Any], positions: Sequence[int], others: Any) -> tuple:
@@ -45,30 +46,44 @@ def run_chunk(
         stepper = Stepper(job.estimator, values, paths, counted, faults)
         return stepper if queue is None else Refilling(stepper, queue)
 
-    def sums(carry: Carry) -> tuple[list[Array], Extra]:
+    def ends(carry: Carry) -> tuple[list[Array], Extra]:
         totals, code = finish(job.estimator, carry, counted, faults)
-        totals, gauges = jax.tree.map(
-            lambda x: jnp.where(counted, x, 0).sum(-1),
-            (totals, statistics(carry.gauges)),
-        )
-        return totals, (gauges, code)
+        return totals, (_summed(statistics(carry.gauges), counted), code)
 
     def plain(chosen: list[Array]) -> tuple[list[Array], tuple[list[Array], Extra]]:
         stepper = make_stepper(shared(chosen))
-        values, extra = sums(
+        totals, extra = ends(
             loop(job, lambda c: stepper.advance(c)[0], stepper.start()[0])
         )
+        values = _summed(totals, counted)
         return values, (values, extra)
 
     chosen = [jnp.asarray(consts[i]) for i in job.differentiated]
     if job.reverse:
         jacobian, (values, extra) = jax.jacrev(plain, has_aux=True)(chosen)
-        return values, jacobian, extra
+        return values, jacobian, None, extra
     if job.tangents == 0:
         values, extra = plain(chosen)[1]
         empty = [[jnp.zeros(x.shape + y.shape) for y in chosen] for x in values]
-        return values, empty, extra
-    return _forward(job, chosen, shared, make_stepper, sums)
+        return values, empty, None, extra
+    return _forward(job, chosen, shared, make_stepper, ends, counted)
+
+
+def _summed(arrays: list[Array], counted: Bool[Array, " lanes"]) -> list[Array]:
+    return [jnp.where(counted, x, 0).sum(-1) for x in arrays]
+
+
+def blocks(job: Job, values: list[Array], rows: list[Array]) -> list[list[Array]]:
+    """The Jacobian of each value in each constant, from a row for each tangent."""
+    nodes = [job.estimator.model.consts[i] for i in job.differentiated]
+    cuts = np.cumsum([node.size for node in nodes])[:-1]
+    return [
+        [
+            jnp.moveaxis(part, 0, -1).reshape(value.shape + node.shape)
+            for part, node in zip(jnp.split(row, cuts), nodes, strict=True)
+        ]
+        for value, row in zip(values, rows, strict=True)
+    ]
 
 
 def _forward(
@@ -76,17 +91,18 @@ def _forward(
     chosen: list[Array],
     shared: Callable[[list[Array]], Values],
     make_stepper: Callable[[Values], Stepper | Refilling],
-    sums: Callable[[Carry], tuple[list[Array], Extra]],
+    ends: Callable[[Carry], tuple[list[Array], Extra]],
+    counted: Bool[Array, " lanes"],
 ) -> Sums:
     """Carry the tangents through the loop, so that there is no tape.
 
     Only the body is differentiated. `jacfwd` of the loop would trace it many times.
     """
     moving = job.estimator.moving
-    ends = np.cumsum([0] + [value.size for value in chosen])
+    starts = np.cumsum([0] + [value.size for value in chosen])
     basis = [
         jnp.eye(job.tangents, value.size, -start, value.dtype).reshape(-1, *value.shape)
-        for value, start in zip(chosen, ends, strict=False)
+        for value, start in zip(chosen, starts, strict=False)
     ]
 
     def prepare(chosen: list[Array]) -> tuple[Values, Values]:
@@ -112,17 +128,16 @@ def _forward(
     part, tangents, rest = _push(start, [values], [changes])
     carry, tangents = loop(job, advance, (eqx.combine(part, rest), tangents))
     part, rest = split(carry)
-    totals, rows, extra = _push(
-        lambda x: sums(eqx.combine(x, rest)), [part], [tangents]
-    )
-    jacobian = [
-        [
-            jnp.moveaxis(row[start:end], 0, -1).reshape(row.shape[1:] + value.shape)
-            for value, start, end in zip(chosen, ends, ends[1:], strict=False)
-        ]
-        for row in rows
-    ]
-    return totals, jacobian, extra
+
+    def separated(part: PyTree) -> tuple[PyTree, Extra]:
+        carry = eqx.combine(part, rest)
+        totals, extra = ends(carry)
+        return job.estimator.separate(totals, carry.carried), extra
+
+    (totals, controls), (rows, slopes), extra = _push(separated, [part], [tangents])
+    sums = None if controls is None else moments(rows, controls, slopes, counted)
+    totals = _summed(totals, counted)
+    return totals, blocks(job, totals, _summed(rows, counted)), sums, extra
 
 
 def _push(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, ...]:

@@ -19,7 +19,7 @@ class Queue(NamedTuple):
     """A lane takes every `stride`-th path below `end`. None is dropped for its length."""
 
     stride: int
-    end: UInt32[Array, ""]
+    end: int
 
 
 class Refilling:
@@ -39,7 +39,9 @@ class Refilling:
         paths = self._stepper.paths
         return carry._replace(
             step=jnp.zeros_like(paths),
-            totals=Sum.of(carry.totals.values, terms=2**31),
+            totals=Sum.of(
+                carry.totals.values, terms=2**31, rough=self._stepper.estimator.rough
+            ),
             path=paths,
             waiting=self._has_next(paths),
         ), outcome
@@ -69,4 +71,4 @@ class Refilling:
         return following._replace(path=path, waiting=waiting), outcome
 
     def _has_next(self, paths: UInt32[Array, " lanes"]) -> Bool[Array, " lanes"]:
-        return paths + np.uint32(self._queue.stride) < self._queue.end
+        return paths < np.uint32(self._queue.end - self._queue.stride)

@@ -19,7 +19,7 @@ from .._estimators.base import Estimator, Method
 from .._markers import unary
 from .._tracing.model import Model
 from .._tracing.sealing import unsealed
-from . import chunks
+from . import chunks, regression
 from .devices import Mesh, guard
 from .loop import Job
 
@@ -41,6 +41,17 @@ class Task:
         nodes = [self.model.consts[i] for i in differentiated]
         return self.method._prepare(self.model, nodes)
 
+    def job(self, differentiated: tuple[int, ...]) -> Job:
+        """With control variates, if the method has some and the paths can fit them."""
+        plain = Job(self.estimator(differentiated), differentiated)
+        if plain.reverse or not plain.tangents:
+            return plain
+        nodes = [self.model.consts[i] for i in differentiated]
+        estimator = self.method._controlled(plain.estimator, self.model, nodes)
+        job = Job(estimator, differentiated)
+        fits = regression.enough(chunks.all_lanes(job, self.paths), estimator.controls)
+        return job if fits else plain
+
     def __repr__(self) -> str:
         return f"{self.paths} paths"
 
@@ -54,7 +65,7 @@ class Task:
 @functools.lru_cache(maxsize=64)
 def _program(task: Task, differentiated: tuple[int, ...]) -> Callable[..., Any]:
     """Cached, so that calls outside `jax.jit` compile once too."""
-    job = Job(task.estimator(differentiated), differentiated)
+    job = task.job(differentiated)
 
     def jaxmvd_expect(consts: Sequence[Any], key: Array) -> Any:
         return chunks.mean(job, task.paths, task.mesh, consts, key)

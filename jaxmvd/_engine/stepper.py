@@ -113,7 +113,7 @@ class Stepper:
             step + 1,
             outcome.state,
             fault == CLEAR if stops else None,
-            Sum.of(costs, terms=self._model.limit),
+            Sum.of(costs, terms=self._model.limit, rough=self.estimator.rough),
             fault,
             memory,
             carried,
@@ -184,7 +184,7 @@ class Stepper:
             one, step, self._seeds, noise, state, memory
         )
         own = jax.tree.map(_still, outcome)
-        batch = Batch(self._counted, alive, own, across, stage, faults)
+        batch = Batch(self._counted, alive, state, own, across, stage, faults)
         terms, carried, other = estimator.settle(batch, report, carried)
         costs = [where(alive, cost, 0) for cost in outcome.costs]
         if terms is not None:

@@ -11,27 +11,26 @@ _MOST_PLAIN_TERMS = 1024
 
 
 class Sum(NamedTuple):
-    """Kahan's compensated sum of lists of arrays, or a plain one if `lost` is None."""
+    """Kahan's compensated sums of arrays, or plain ones where `lost` is None."""
 
     values: list[Array]
-    lost: list[Array] | None
+    lost: list[Array | None]
 
     @classmethod
-    def of(cls, values: Sequence[Array], *, terms: int) -> "Sum":
-        plain = terms <= _MOST_PLAIN_TERMS
-        return cls(list(values), None if plain else [jnp.zeros_like(x) for x in values])
+    def of(cls, values: Sequence[Array], *, terms: int, rough: int = 0) -> "Sum":
+        """The last `rough` sums are plain, however many the terms."""
+        exact = len(values) - rough if terms > _MOST_PLAIN_TERMS else 0
+        lost = [jnp.zeros_like(x) if i < exact else None for i, x in enumerate(values)]
+        return cls(list(values), lost)
 
     def add(self, terms: Sequence[Array]) -> "Sum":
-        if self.lost is not None:
-            terms = [term + lost for term, lost in zip(terms, self.lost, strict=True)]
-        values = [value + term for value, term in zip(self.values, terms, strict=True)]
-        if self.lost is None:
-            return Sum(values, None)
-        rows = zip(terms, values, self.values, strict=True)
-        return Sum(
-            values,
-            [
-                jnp.where(jnp.isfinite(new), term - (new - old), 0)
-                for term, new, old in rows
-            ],
-        )
+        result = Sum([], [])
+        for old, lost, term in zip(self.values, self.lost, terms, strict=True):
+            if lost is None:
+                new = old + term
+            else:
+                new = old + (term := term + lost)
+                lost = jnp.where(jnp.isfinite(new), term - (new - old), 0)
+            result.values.append(new)
+            result.lost.append(lost)
+        return result

@@ -118,6 +118,7 @@ class Batch:
     Attributes:
         counted: False for the spare lanes of the last chunk, which repeat a path.
         alive: Which paths had not stopped before the stage, or None for all.
+        state: Their state before the stage, with its derivatives.
         outcome: Their results, without derivatives.
         across: `across(function, *arrays)` calls `function(known, *arrays)` on each
             lane. `known(state)` gives the inputs of the step from another state, under
@@ -126,6 +127,7 @@ class Batch:
 
     counted: Bool[Array, " lanes"]
     alive: Bool[Array, " lanes"] | None
+    state: tuple[Array, ...]
     outcome: Outcome
     across: Callable[..., Any]
     stage: Stage
@@ -145,11 +147,15 @@ class Estimator:
         copies: About how many copies of the state a path carries.
         reusable: Whether what a finished path carries serves to start another.
         grouped: Whether paths share something within each `GROUP` of lanes.
+        controls: How many control variates each tangent has.
+        rough: How many of the last costs need no compensated sum.
     """
 
     copies: int = 1
     grouped: bool = False
     reusable: bool = True
+    controls: int = 0
+    rough: int = 0
 
     def __init__(self, model: Model, moving: frozenset[Node] = frozenset()) -> None:
         self.model, self.moving = model, moving
@@ -181,6 +187,12 @@ class Estimator:
         """Terms to add to the totals after the last step, and a fault."""
         return None, least([])
 
+    def separate(
+        self, totals: list[Array], carried: PyTree
+    ) -> tuple[list[Array], Float[Array, "controls lanes"] | None]:
+        """The totals, and any controls: sums of mean 0, as are their derivatives."""
+        return totals, None
+
     def unfinished(self, carried: PyTree) -> Bool[Array, " lanes"] | bool:
         """Where the method needs more steps, even if the path has stopped."""
         return False
@@ -194,6 +206,12 @@ class Method(eqx.Module):
     @abc.abstractmethod
     def _prepare(self, model: Model, differentiated: Sequence[Node]) -> Estimator:
         """Raises `BiasError` if the method would be biased on this model."""
+
+    def _controlled(
+        self, plain: Estimator, model: Model, differentiated: Sequence[Node]
+    ) -> Estimator:
+        """What `_prepare` gave, or one with control variates. They need forward mode."""
+        return plain
 
 
 def where(flag: Any, first: Array, second: Any) -> Array:

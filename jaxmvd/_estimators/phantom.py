@@ -57,7 +57,7 @@ def phantoms(finder: EventFinder, count: int | None) -> Estimator:
     """With `count` slots, or as many as the model seems to need."""
     if not finder.all:
         return Estimator(finder.sites.model, finder.sites.motion.moving)
-    return _Phantoms(finder, count)
+    return Phantoms(finder, count)
 
 
 def _has_edges(site: object) -> bool:
@@ -78,12 +78,12 @@ class _Report(NamedTuple):
     chances: Values
 
 
-class _Phantoms(Estimator):
+class Phantoms(Estimator):
     def __init__(self, finder: EventFinder, count: int | None) -> None:
         super().__init__(finder.sites.model, finder.sites.motion.moving)
-        self._finder = finder
+        self.finder = finder
         lasting = [site for site in finder.all if site.lasting]
-        self._lasting = bool(lasting)
+        self.lasting = bool(lasting)
         self._sides = 1 if all(isinstance(site, Flip) for site in lasting) else 2
         self._coins = state_coins(self.model) if self._sides == 1 else []
         self._pooled = self._sides == 1 and not self._coins
@@ -96,7 +96,7 @@ class _Phantoms(Estimator):
             "old": long and any(map(_has_edges, lasting)),
         }
         self.reusable = not finder.at_start
-        self.copies = 2 + self._lasting * self._sides * count
+        self.copies = 2 + self.lasting * self._sides * count
 
     def _slots_needed(self, lasting: Sequence[Any]) -> int:
         model = self.model
@@ -113,11 +113,11 @@ class _Phantoms(Estimator):
     def observe(
         self, lane: Lane, memory: Memory | None
     ) -> tuple[Outcome, _Report, Memory]:
-        events, memory, code = self._finder.find(lane, memory)
+        events, memory, code = self.finder.find(lane, memory)
 
         def births(lasting: bool, most: int) -> list[Birth]:
             group = [one for one in events if one.site.lasting == lasting]
-            return self._finder.births(lane, group, most)
+            return self.finder.births(lane, group, most)
 
         # A short horizon leaves slots to spare, which more births a step can fill.
         steps = 1 if lane.first else max(self.model.limit, 1)
@@ -141,7 +141,7 @@ class _Phantoms(Estimator):
             else:
                 outcomes = run_together(self._race, carried, batch, report.acceptance)
             carried = slots.advance(carried, batch, outcomes)
-        elif self._lasting:
+        elif self.lasting:
             stops = self.model.transition.done is not None
             carried = slots.empty(
                 batch.outcome, self._count, self._sides, stops, **self._fades
@@ -164,7 +164,7 @@ class _Phantoms(Estimator):
         return terms, carried, least(codes)
 
     def treatments(self) -> dict[Node, str]:
-        return self._finder.treatments("phantoms")
+        return self.finder.treatments("phantoms")
 
     def differentiable(self, carried: slots.Slots | None) -> PyTree:
         return carried is not None and slots.DIFFERENTIABLE

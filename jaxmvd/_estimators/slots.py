@@ -92,6 +92,8 @@ def going_on(alive: Array | None, outcome: Outcome) -> Array | None:
 def weighted(mass: Array, direction: Array, difference: Array) -> Array:
     """Zero, with the derivative of the flow times `difference`."""
     weight = where(mass > 0, spread(mass, difference.ndim) * difference, 0)
+    if difference.ndim > mass.ndim:
+        direction, weight = hold(direction), hold(weight)
     term = spread(direction, difference.ndim) * weight
     return tangent_only(term.astype(difference.dtype))
 

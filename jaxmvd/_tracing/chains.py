@@ -122,7 +122,7 @@ def trace_chain(
         )
     )
     inputs = tuple(flat.consts), flat.key, flat.path, flat.step, tuple(state)
-    horizon = limit, span.overflow, span.tolerance
+    horizon = limit, span.overflow, span.tolerance, weights[0][0] if weights else None
     model = Model(flat.graph, *inputs, start, transition, *horizon).extend(weights)
     model = with_nan_checks(model if itemise else model.prune())
     return Traced(model, tuple(flat.consts.values()), state_tree, cost_tree)

@@ -71,6 +71,7 @@ class Model:
         limit: The most steps that a path takes.
         overflow: What to say of one that takes more.
         tolerance: That of `SteadyState`, or None under another horizon.
+        weight: The leaf that holds the running discount, if there is one.
     """
 
     graph: Graph
@@ -84,6 +85,7 @@ class Model:
     limit: int
     overflow: str = ""
     tolerance: float | None = None
+    weight: Node | None = None
 
     @property
     def targets(self) -> tuple[Node, ...]:

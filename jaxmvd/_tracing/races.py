@@ -76,7 +76,7 @@ class Gillespie(Mover):
         if self.end is None:
             ends, left = counts.total(still) == 0, jnp.zeros_like(wait)
         else:
-            left = self.end() - now
+            left = tag(self.end(), "end") - tag(now, "now")
             ends = wait >= lax.stop_gradient(left)
         wait = tag(jnp.where(ends, lax.stop_gradient(left), wait), "sojourn")
         fired = ~ends & (event >= 0)
