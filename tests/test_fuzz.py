@@ -5,7 +5,8 @@ import pytest
 from .fuzz.judge import judge
 
 
-@pytest.mark.parametrize("seed", range(8))
+# 975 has `sqrt` at a root of a sum that XLA rounds in two ways.
+@pytest.mark.parametrize("seed", [*range(8), 975])
 @pytest.mark.slow
 def test_a_random_program(seed):
     verdict, evidence = judge(seed)

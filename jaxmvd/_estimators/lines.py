@@ -13,9 +13,11 @@ from .._distributions.laws import ContinuousLaw, Reals
 from .._tracing.equations import Pivot
 from .._tracing.evaluate import Values, evaluate, parameters_of, sloped
 from .._tracing.graph import Node
-from .._tracing.operations import IDENTITIES, LINEAR, MOVES
+from .._tracing.operations import IDENTITIES, LINEAR, MOVES, SUMS
 
 Index = Int[Array, ""] | int | None
+
+_DEEPEST_SUM = 3
 
 
 def places(shape: tuple[int, ...]) -> Int[Array, "..."]:
@@ -77,14 +79,17 @@ class Line:
         return jax.jvp(along, (point,), (jnp.ones_like(point),))[1]
 
     def rounding(self, node: Node, point: Reals) -> Float[Array, "..."]:
-        """A bound on the rounding error of `node`, from the pivot on."""
+        """A bound on the rounding error of `node`, as a function of the pivot."""
         draw = self.pivot.draw
         values = self.given([node], {draw: self.place(point)})
         errors = {draw: ulp(values[draw])}
         for other in sorted(values):
-            if other is not draw and other.real and errors.keys() & set(other.args):
-                if other not in self.pinned:
-                    errors[other] = _rounding(other, values, errors)
+            if other is draw or not other.real or other in self.pinned:
+                continue
+            if other.descends(draw) and errors.keys() & set(other.args):
+                errors[other] = _rounding(other, values, errors)
+            elif other.op in SUMS and other.varies:
+                errors[other] = _recomputed(other, self.fixed, _DEEPEST_SUM)
         return errors[node]
 
 
@@ -99,6 +104,14 @@ def irregular(node: Node) -> Array:
 
 def ulp(value: Array) -> Array:
     return jnp.finfo(value.dtype).eps * abs(value)
+
+
+def _recomputed(node: Node, fixed: Values, depth: int) -> Any:
+    """How far two copies of a sum can differ, if XLA fuses a product into one alone."""
+    if depth == 0 or node.op not in SUMS:
+        return 0
+    terms = evaluate(node.args, fixed)
+    return sum(ulp(terms[x]) + _recomputed(x, fixed, depth - 1) for x in node.args)
 
 
 def _rounding(node: Node, values: Values, errors: Values) -> Any:
