@@ -101,6 +101,11 @@ def _require_now(value: Array, bad: Bool[Array, "..."], *, message: str) -> Arra
     return value
 
 
+def require(value: Array, bad: Bool[Array, "..."], message: str) -> Array:
+    """`value`, tied to a `ValueError` that is raised now, or else at run time."""
+    return require_p.bind(value, jnp.any(bad), message=message)
+
+
 def _interpolate(
     level: Float[Array, "*shape"], knots: Float[Array, " n"]
 ) -> Float[Array, "*shape"]:

@@ -15,13 +15,13 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from .._distributions.base import Distribution
 from .._distributions.continuous import Normal, Uniform
-from .._distributions.primitives import require_p
+from .._distributions.primitives import require
 from .._errors import BiasError
 from .._markers import tangent_only
 from .._processes.continuous import EventSystem
-from .moves import Move, Mover, PerEvent, Scalar, Timing, as_vector, switch
+from .moves import Change, Move, Mover, PerEvent, Scalar, Timing, as_vector, switch
 from .signals import counted, tag
-from .sources import continuous
+from .sources import continuous, line_of
 
 # The time left on a clock that does not run.
 _NEVER = 1e30
@@ -50,7 +50,8 @@ class Clocks(Mover):
     ) -> None:
         super().__init__(timing, end)
         self._process, self._size = process, len(process.clocks)
-        self.change = "fire", process.fire
+        self.source = line_of(process.active)
+        self.change = Change("fire", line_of(process.fire), process.fire)
 
     def enabled(self, state: PyTree) -> Bool[Array, " events"]:
         active = as_vector(self._process.active(state), "active", self._size)
@@ -138,7 +139,7 @@ def _lifetime(clock: Distribution, number: int, key: Array, used: Array) -> Scal
     message = (
         f"{name} drew a negative lifetime. Use a distribution of positive numbers."
     )
-    return require_p.bind(life, used & (life < -1e-5 * scale), message=message)
+    return require(life, used & (life < -1e-5 * scale), message=message)
 
 
 @continuous

@@ -44,10 +44,19 @@ class Move(NamedTuple):
     hazard: PerEvent | None
 
 
-class Mover(abc.ABC):
-    """`end` is the time limit, or None. `change` is the user's function of an event."""
+class Change(NamedTuple):
+    """The user's function of an event, as one of a state, an event and a key."""
 
-    change: tuple[str, Callable[..., Any]]
+    name: str
+    source: str
+    function: Callable[..., Any]
+
+
+class Mover(abc.ABC):
+    """`end` is the time limit, or None. `source` is the user's line that enables events."""
+
+    change: Change
+    source: str
 
     def __init__(self, timing: Timing, end: Callable[[], Scalar] | None) -> None:
         self.timing, self.end = timing, end
@@ -66,7 +75,7 @@ class Mover(abc.ABC):
 
     def fire(self, state: PyTree, event: Array, key: PRNGKeyArray) -> PyTree:
         """The state after an event, in types that hold `state` too."""
-        name, function = self.change
+        name, _, function = self.change
         result = contracts.as_arrays(
             function(state, event, key), f"The result of `{name}`"
         )

@@ -11,13 +11,13 @@ from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from .._distributions import counts
 from .._distributions.laws import StandardExponential, StandardUniform
-from .._distributions.primitives import draw, require_p
+from .._distributions.primitives import draw, require
 from .._markers import tangent_only
 from .._processes.continuous import JumpProcess
 from .graph import Node
 from .model import Model
 from .motion import Motion
-from .moves import Move, Mover, PerEvent, Scalar, Timing, as_vector, switch
+from .moves import Change, Move, Mover, PerEvent, Scalar, Timing, as_vector, switch
 from .signals import tag, tag_p
 from .sources import line_of, quote
 
@@ -39,8 +39,10 @@ class Gillespie(Mover):
         self, process: JumpProcess, timing: Timing, end: Callable[[], Scalar] | None
     ) -> None:
         super().__init__(timing, end)
-        self._process = process
-        self.change = "jump", lambda state, event, _: process.jump(state, event)
+        self._process, self.source = process, line_of(process.rates)
+        self.change = Change(
+            "jump", line_of(process.jump), lambda x, event, _: process.jump(x, event)
+        )
 
     def rates(self, state: PyTree) -> PerEvent:
         return as_vector(self._process.rates(state), "rates").astype(float)
@@ -56,8 +58,8 @@ class Gillespie(Mover):
     def move(
         self, state: PyTree, inner: PyTree, now: Scalar, key: PRNGKeyArray
     ) -> Move:
-        rates, line = self.rates(state), quote(line_of(self._process.rates))
-        rates = require_p.bind(
+        rates, line = self.rates(state), quote(self.source)
+        rates = require(
             rates,
             counts.total((~((rates >= 0) & (rates < jnp.inf))).astype(int)) > 0,
             message=f"`rates`{line}returned a rate that is negative, infinite or NaN. "

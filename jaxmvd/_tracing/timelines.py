@@ -9,7 +9,7 @@ from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
-from .._distributions.primitives import require_p
+from .._distributions.primitives import require
 from .._distributions.ranges import NONNEGATIVE
 from .._markers import tangent_only
 from .._processes.chain import Chain
@@ -70,7 +70,7 @@ class Timeline:
         return Chain(self._step, self._init, self._process.terminal and self._terminal)
 
     def span(self) -> Span:
-        process, horizon, steady = self._process, self._horizon, {}
+        horizon, steady = self._horizon, {}
         if isinstance(horizon, Time | SteadyState):
             cap = horizon.max_events or (_MOST_STORED if self._stored else _MOST_EVENTS)
             limit = cap + 1
@@ -96,9 +96,7 @@ class Timeline:
             stop=lambda moment: moment.done,
             overflow=overflow,
             counts=lambda moment: moment.fired,
-            source=line_of(
-                process.rates if isinstance(process, JumpProcess) else process.active
-            ),
+            source=self._mover.source,
             **steady,
         )
 
@@ -150,7 +148,7 @@ class Timeline:
         rate = self._costs(before.state)[0]
         if self._mover.end is None and self._process.cost is not None:
             paying = jnp.stack([jnp.any(x != 0) for x in jax.tree.leaves(rate)]).any()
-            require_p.bind(
+            require(
                 now,
                 move.ends & paying,
                 message="A path came to a state that no event leaves and whose `cost` "
@@ -168,8 +166,7 @@ class Timeline:
 
     def _check_order(self, state: PyTree, key: PRNGKeyArray) -> None:
         process, until = self._process, isinstance(self._horizon, Until)
-        change = process.jump if isinstance(process, JumpProcess) else process.fire
-        line = quote(line_of(change))
+        line = quote(self._mover.change.source)
         refuse(
             order_matters(self._mover, state, key, self._stop if until else None),
             f"In a state that a path visits, the order of two events{line}"

@@ -5,18 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._distributions.base import float_type
-from .._distributions.primitives import require_p
+from .._distributions.primitives import require
 
 Matrix = Float[Array, "n n"]
 Vector = Float[Array, " n"]
-
-
-def require(value: Array, bad: Bool[Array, "..."], message: str) -> Array:
-    """`value`, tied to a `ValueError` that is raised now, or else at run time."""
-    return require_p.bind(value, bad.any(), message=message)
 
 
 def dot(first: Array, second: Array) -> Array:

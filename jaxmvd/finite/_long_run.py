@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ._arguments import Matrix, Vector, as_costs, as_transitions, dot, require
+from .._distributions.primitives import require
+from ._arguments import Matrix, Vector, as_costs, as_transitions, dot
 from ._elimination import Factors, eliminate
 from ._reach import search_back
 

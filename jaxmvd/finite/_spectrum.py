@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from ._arguments import Matrix, Vector, as_square, as_transitions, dot, require
+from .._distributions.primitives import require
+from ._arguments import Matrix, Vector, as_square, as_transitions, dot
 from ._long_run import deviation_of, with_log_law
 
 # Closer to 1 than this, an eigenvalue is taken from the deviation matrix.
