@@ -28,9 +28,7 @@ def ours(method: mvd.Auto | mvd.Score, which: slice) -> Contender:
             1
         ]
 
-    return averaged(
-        functools.partial(jax.grad(protein), RATES[which]), 2048, repeats=300
-    )
+    return averaged(functools.partial(jax.grad(protein), RATES[which]), 2048, 256, 100)
 
 
 def straight_through(paths: int = 256) -> Contender:

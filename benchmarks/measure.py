@@ -50,7 +50,7 @@ def per_path(run: Callable[[], Any], batches: int = 1) -> Contender:
 
 
 def averaged(
-    estimator: Callable[..., Any], paths: int, few: int = 64, repeats: int = 4000
+    estimator: Callable[..., Any], paths: int, few: int = 1024, repeats: int = 1000
 ) -> Contender:
     """For `estimator(key, paths)`, a mean. Many runs of `few` paths give its variance."""
     whole = jax.jit(functools.partial(estimator, paths=paths))

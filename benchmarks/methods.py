@@ -37,7 +37,7 @@ def column(loss: Callable[..., jax.Array], point: float) -> list[str]:
     for name, method in METHODS.items():
         slope = functools.partial(jax.grad(loss), point, method=method)
         try:
-            found[name] = averaged(slope, 2**14, repeats=2000)
+            found[name] = averaged(slope, 2**14, repeats=500)
         except mvd.BiasError:
             continue
     auto = race(*found.values())[0]

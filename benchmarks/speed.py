@@ -66,7 +66,7 @@ def ruin() -> Rows:
         return models.Ruin(credit)(key, paths=paths)["dividends"]
 
     yield from against_numba(
-        "Ruin", averaged(slope(loss, 0.0), 2**20, 256), "ruin", 1.5
+        "Ruin", averaged(slope(loss, 0.0), 2**20, repeats=4000), "ruin", 1.5
     )
 
 
@@ -92,7 +92,7 @@ def plain_score(key: jax.Array, paths: int, p: float = 0.4) -> jax.Array:
 
 
 def queue() -> Rows:
-    work, ours = "Queue, 1,000 steps", averaged(queue_slope(1000), 2**14, repeats=2000)
+    work, ours = "Queue, 1,000 steps", averaged(queue_slope(1000), 2**14)
     yield from against_numba(work, ours, "queue", 2)
     theirs = per_path(
         functools.partial(jax.jit(plain_score, static_argnums=1), KEY, 2**14)
@@ -111,7 +111,7 @@ def genjax() -> Rows:
 
 
 def random_walk() -> Rows:
-    ours = averaged(slope(workloads.random_walk, 50.0), 64)
+    ours = averaged(slope(workloads.random_walk, 50.0), 1024)
     deviation = f"deviation **{figure(np.sqrt(ours.variance))}**"
     yield [
         "Random walk",
@@ -127,7 +127,7 @@ def random_walk() -> Rows:
 def policy() -> Rows:
     """Variances are summed over the weights. Differences take 32 of them, in proportion."""
     weights = workloads.WEIGHTS
-    ours = averaged(slope(workloads.policy, weights), 1024, repeats=200)
+    ours = averaged(slope(workloads.policy, weights), 1024, 64, 200)
     chosen = np.linspace(0, weights.size - 1, 32).astype(int)
 
     def totals(weights: jax.Array, key: jax.Array) -> jax.Array:
