@@ -1,5 +1,7 @@
 """`EventSystem` against Markov chains on the phases of its clocks, and quadrature."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,7 +40,7 @@ def test_the_oracle_gives_the_reference_figures():
 @pytest.mark.parametrize(
     "phases, method",
     [(n, m) for n in (1, 2) for m in (mvd.Auto(), mvd.SPA(), mvd.Dynkin())]
-    + [(1, mvd.Score())],
+    + [(1, mvd.Score()), pytest.param(2, mvd.Score(), marks=pytest.mark.slow)],
     ids=repr,
 )
 def test_a_closed_network(phases, method):
@@ -47,7 +49,8 @@ def test_a_closed_network(phases, method):
         network = models.ClosedNetwork(
             [first, mvd.Exponential(params[1])], (3, 0), t=params[2]
         )
-        return network(key, method=method)[0]
+        paths = 4096 if isinstance(method, mvd.Score) else 1024
+        return network(key, paths=paths, method=method)[0]
 
     assert_matches(loss, [phases, 1.5, 2], lambda x: cycle_oracle(x, phases), cap=0.03)
 
@@ -70,13 +73,13 @@ def routed_generator(rates, p):
     return oracles.generator((3, 0, 0), moves)
 
 
-@terminal_methods
+@methods(mvd.Auto(), mvd.Score(), mvd.Phantom(continuous=True), mvd.SPA(), mvd.Dynkin())
 @pytest.mark.slow
 def test_three_nodes_with_random_routing(method):
-    """Only `Auto` differentiates the routing."""
+    """`SPA` and `Dynkin` cannot differentiate the routing."""
 
     def chance(params):
-        return params[3] if isinstance(method, mvd.Auto) else 0.3
+        return 0.3 if isinstance(method, mvd.SPA | mvd.Dynkin) else params[3]
 
     def loss(params, key):
         services = list(map(mvd.Exponential, params[:3]))
@@ -129,14 +132,16 @@ def loss_queue(rates, key, **options):
     return mvd.expect(system, mvd.Time(5), key, **options)
 
 
-def test_a_loss_queue():
+@methods(mvd.Auto(), mvd.Score())
+@pytest.mark.slow
+def test_a_loss_queue(method):
     def oracle(rates):
         n, matrix = oracles.generator(
             0, lambda n: [(rates[0] * (n < 2), n + 1), (rates[1] * (n > 0), n - 1)]
         )
         return oracles.at_time(matrix, 5)[1] @ (n + rates[0] * (n == 2))
 
-    assert_matches(loss_queue, [1.5, 1], oracle)
+    assert_matches(functools.partial(loss_queue, method=method), [1.5, 1], oracle)
 
 
 @methods(mvd.SPA(), mvd.Dynkin())

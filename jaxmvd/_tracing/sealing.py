@@ -151,7 +151,8 @@ def _seal(
 
     pairs = list(zip(sample.arrays, loose, strict=True))
     inputs = {array: barrier(array) if moves else array for array, moves in pairs}
-    still = graph.substitute([sample.value], {sample.key: sample.key, **inputs})
+    kept = {node: node for node in _parts(model, sample)[1]}
+    still = graph.substitute([sample.value], kept | inputs)
     like, params = (sample.value.shape, sample.value.dtype), {"sealed": True}
     value = graph.add(
         "copy", [still[sample.value]], *like, params, jnp.asarray, sample.source
@@ -172,6 +173,27 @@ def _seal(
     return dataclasses.replace(stage, samples=tuple(samples))
 
 
+def _parts(model: Model, sample: Sample) -> tuple[list[Node], list[Node]]:
+    """The draws inside a sample, and what it is given.
+
+    That is its key, its arrays, and the counters of its noise. The counter of a clock
+    depends on the state, and so perhaps on other draws.
+    """
+    given = [sample.key, *sample.arrays]
+    seen, draws, pending = set(model.graph.ancestry(given)), [], [sample.value]
+    while pending:
+        node = pending.pop()
+        if node in seen:
+            continue
+        seen.add(node)
+        if node.op == DRAW:
+            draws.append(node)
+        counted = node.op in ("words", "local")
+        given += node.args[2:] if counted else ()
+        pending += node.args[:2] if counted else node.args
+    return sorted(draws), given
+
+
 def _own_key(key: Array, path: Array, step: Array, *, salt: int) -> Array:
     stream = bits.streams(jax.random.fold_in(key, salt), (), bits.TRIPLE)
     return bits.wrap(bits.threefry(stream, path, step))
@@ -179,25 +201,19 @@ def _own_key(key: Array, path: Array, step: Array, *, salt: int) -> Array:
 
 def _refuse_shared_noise(model: Model, stage: Stage) -> None:
     """A draw inside a sealed sample must reach the results through it alone."""
-    graph, sealed = model.graph, {sample.value: sample for sample in stage.samples}
-    conditions = find_conditions(graph, stage.results)
+    parts = {sample.value: _parts(model, sample) for sample in stage.samples}
+    conditions = find_conditions(model.graph, stage.results)
     outside, pending = set(), list(stage.results)
     while pending:
         node = pending.pop()
         if node not in outside:
             outside.add(node)
-            pending += (
-                (sealed[node].key, *sealed[node].arrays)
-                if node in sealed
-                else node.args
-            )
+            pending += parts[node][1] if node in parts else node.args
     owners: dict[Node, list[Node]] = {}
-    for value, sample in sealed.items():
-        given = set(graph.ancestry([sample.key, *sample.arrays]))
-        for draw in graph.ancestry([value]):
-            if draw.op == DRAW and draw not in given and value in conditions:
-                others = owners.setdefault(draw, [draw] if draw in outside else [])
-                for other in others:
-                    if not exclusive(conditions[value], conditions[other]):
-                        raise refusals.shared_key(other, value)
-                others.append(value)
+    for value, (draws, _) in parts.items():
+        for draw in draws if value in conditions else ():
+            others = owners.setdefault(draw, [draw] if draw in outside else [])
+            for other in others:
+                if not exclusive(conditions[value], conditions[other]):
+                    raise refusals.shared_key(other, value)
+            others.append(value)
