@@ -11,6 +11,7 @@ from jaxmvd import models
 
 METHODS = {
     "Auto()": mvd.Auto(),
+    "Phantom()": mvd.Phantom(),
     "Phantom(continuous=True)": mvd.Phantom(continuous=True),
     "GLR()": mvd.GLR(),
     "Score()": mvd.Score(),

@@ -45,7 +45,7 @@ def all_lanes(job: Job, paths: int) -> int:
     """How many lanes the paths fill, whatever the chunks and the devices."""
     if not job.refills:
         return paths
-    return min(paths, max(_sizes()[1], _up(paths, _MOST_ROUNDS)))
+    return _up(paths, min(_up(paths, _sizes()[1]), _MOST_ROUNDS))
 
 
 def lanes(job: Job, share: int) -> int:
@@ -75,16 +75,14 @@ def mean(
     def on_device(device: Array, consts: Sequence[Any], key: Array) -> tuple[Any, Code]:
         return _sums(job, paths, share, device * np.uint32(share), consts, key, faults)
 
-    (values, jacobian, moments, gauges), code = over_devices(
-        on_device, mesh, consts, key
-    )
+    sums, code = over_devices(on_device, mesh, consts, key)
+    values, jacobian, moments, gauges = sums
     if moments is not None:
         cuts = np.cumsum([value.size for value in values])[:-1]
         parts = blocks(job, values, jnp.split(regression.explained(moments), cuts, 1))
         jacobian = jax.tree.map(lambda x, y: x - y.astype(x.dtype), jacobian, parts)
-    values, jacobian, gauges = jax.tree.map(
-        lambda x: x / paths, (values, jacobian, gauges)
-    )
+    sums = values, jacobian, gauges
+    values, jacobian, gauges = jax.tree.map(lambda total: total / paths, sums)
     codes = [
         faults.flag(_BAD_GRADIENT, ~jnp.isfinite(block).all())
         for block in jax.tree.leaves(jacobian)

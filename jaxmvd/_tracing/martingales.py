@@ -10,6 +10,7 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -41,7 +42,9 @@ def with_martingales(model: Model, differentiated: Sequence[Node]) -> Model | No
     rows = [
         (leaf, following)
         for leaf, following in zip(model.state, stage.state, strict=True)
-        if leaf not in moving and not following.descends(tags["sojourn"])
+        if leaf not in moving
+        and not jnp.issubdtype(leaf.dtype, jax.dtypes.extended)
+        and not following.descends(tags["sojourn"])
     ]
     size, rates = sum(leaf.size for leaf, _ in rows), tags["rates"]
     if model.weight or not 0 < size <= _MOST_NUMBERS or rates.size > _MOST_EVENTS:
@@ -74,8 +77,9 @@ def with_martingales(model: Model, differentiated: Sequence[Node]) -> Model | No
 
 def _numbers(*leaves: Array) -> list[Scalar]:
     def bounded(number: Array) -> Scalar:
-        inside = abs(number := lax.stop_gradient(number).astype(float)) < _LARGEST
-        return jnp.where(inside, number, jnp.where(number < 0, -_LARGEST, _LARGEST))
+        number = lax.stop_gradient(number).astype(float)
+        end = jnp.where(number < 0, -_LARGEST, _LARGEST)
+        return jnp.where(abs(number) < _LARGEST, number, end)
 
     return [bounded(number) for leaf in leaves for number in leaf.ravel()]
 
