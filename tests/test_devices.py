@@ -38,6 +38,7 @@ def assert_all_agree(*processes):
             np.testing.assert_allclose(others, [first] * len(others), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_four_devices():
     assert_all_agree(launch("-m", "tests.on_devices", 4))
 

@@ -39,8 +39,16 @@ def test_the_oracle_gives_the_reference_figures():
 
 @pytest.mark.parametrize(
     "phases, method",
-    [(n, m) for n in (1, 2) for m in (mvd.Auto(), mvd.SPA(), mvd.Dynkin())]
-    + [(1, mvd.Score()), pytest.param(2, mvd.Score(), marks=pytest.mark.slow)],
+    [
+        pytest.param(n, method, marks=[pytest.mark.slow] * slow)
+        for n in (1, 2)
+        for method, slow in (
+            (mvd.Auto(), n == 2),
+            (mvd.Score(), True),
+            (mvd.SPA(), False),
+            (mvd.Dynkin(), False),
+        )
+    ],
     ids=repr,
 )
 def test_a_closed_network(phases, method):

@@ -111,6 +111,7 @@ def test_a_long_chain_whose_probabilities_underflow():
     )
 
 
+@pytest.mark.slow
 def test_a_dense_chain_of_many_blocks():
     rng = np.random.default_rng(1)
     P, other = rng.dirichlet(np.full(600, 0.1), (2, 600))

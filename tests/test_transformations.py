@@ -45,6 +45,7 @@ def test_jit_grad_jvp_jacfwd_jacrev(loss, params):
 
 
 @cases
+@pytest.mark.slow
 def test_vmap_over_parameters_and_keys(loss, params):
     many, keys = jnp.stack([params, 1.2 * params]), jax.random.split(KEY)
     each = [jax.grad(loss)(p, key) for p, key in zip(many, keys, strict=True)]
@@ -174,6 +175,7 @@ def _assert_matches_differences(loss, module, step, cap):
     assert_mean(ours - theirs + theirs.mean(0), theirs.mean(0), cap)
 
 
+@pytest.mark.slow
 def test_an_mlp_that_produces_the_parameters():
     def loss(mlp, key, paths):
         policy = jnp.array([10, 40]) + 10 * mlp(jnp.array([0.5, -1.0]))
