@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
-from .primitives import require_p
+from .primitives import require
 
 LARGEST_COUNT = 1e9
 
@@ -29,7 +29,7 @@ class Range:
         message = f"{name} must be {self.description}"
         if any(isinstance(x, Tracer) for x in (value, *others)):
             bad = jnp.logical_not(self.holds(value, *others))
-            return require_p.bind(jnp.asarray(value), bad, message=f"{message}.")
+            return require(jnp.asarray(value), bad, f"{message}.")
         if not np.all(self.holds(*map(np.asarray, (value, *others)))):
             shown = np.array2string(np.asarray(value), threshold=8, precision=6)
             raise ValueError(f"{message}, but got {shown}.")

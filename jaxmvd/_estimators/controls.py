@@ -18,7 +18,7 @@ from .._markers import finite_only, hold, tangent_only
 from .._tracing.graph import Node, mask
 from .._tracing.model import Model
 from .._tracing.operations import DRAW, law_parameters
-from .base import Batch, Estimator, Lane, Outcome
+from .base import Batch, Estimator, Lane, Outcome, where
 from .slots import Side, Slots
 
 # The most surprises, and the most features of the state. Beyond that, arrays are summed.
@@ -127,9 +127,7 @@ class _Controlled(Estimator):
         numbers = _numbers(self._leaves, [values[leaf] for leaf in self._leaves], lead)
         weight = values.get(self.model.weight, jnp.ones(()))
         features = [weight, *(weight * number for number in numbers)]
-        if side.alive is None:
-            return features
-        return [jnp.where(side.alive, feature, 0) for feature in features]
+        return [where(side.alive, feature, 0) for feature in features]
 
     def differentiable(self, carried: _Carried) -> PyTree:
         return _Carried(self._phantoms.differentiable(carried.slots), True)  # pyright: ignore
