@@ -1,5 +1,9 @@
 """Unbiased `jax.grad` through discrete draws, thresholds and stopping times."""
 
+import sys as _sys
+
+from . import _pickles
+from ._core.errors import BiasError as BiasError
 from ._distributions.base import Distribution as Distribution
 from ._distributions.continuous import Beta as Beta
 from ._distributions.continuous import Exponential as Exponential
@@ -19,23 +23,22 @@ from ._distributions.empirical import Empirical as Empirical
 from ._distributions.mixture import Mixture as Mixture
 from ._engine.expect import expect as expect
 from ._engine.simulate import simulate as simulate
-from ._errors import BiasError as BiasError
-from ._estimators.auto import Auto as Auto
-from ._estimators.glr import GLR as GLR
-from ._estimators.pathwise import SPA as SPA
-from ._estimators.pathwise import Dynkin as Dynkin
-from ._estimators.pathwise import Pathwise as Pathwise
-from ._estimators.phantom import Phantom as Phantom
-from ._estimators.score import Score as Score
-from ._estimators.single_run import SingleRun as SingleRun
+from ._methods.auto import Auto as Auto
+from ._methods.dynkin import Dynkin as Dynkin
+from ._methods.glr import GLR as GLR
+from ._methods.pathwise import Pathwise as Pathwise
+from ._methods.phantom import Phantom as Phantom
+from ._methods.score import Score as Score
+from ._methods.single_run import SingleRun as SingleRun
+from ._methods.spa import SPA as SPA
 from ._processes.chain import Chain as Chain
-from ._processes.continuous import EventSystem as EventSystem
-from ._processes.continuous import JumpProcess as JumpProcess
+from ._processes.event_system import EventSystem as EventSystem
 from ._processes.horizons import SteadyState as SteadyState
 from ._processes.horizons import Steps as Steps
 from ._processes.horizons import Time as Time
 from ._processes.horizons import Until as Until
-from ._tracing.sources import continuous as continuous
+from ._processes.jump_process import JumpProcess as JumpProcess
+from ._tracing.continuity import continuous as continuous
 from ._workflow.check import check as check
 from ._workflow.estimate import estimate as estimate
 from ._workflow.explain import explain as explain
@@ -43,6 +46,6 @@ from ._workflow.minimize import minimize as minimize
 
 # isort: split
 # These are built on the names above.
-from . import finite as finite
-from . import models as models
-from . import plot as plot
+
+
+_pickles.register(_sys.modules[__name__])

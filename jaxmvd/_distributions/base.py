@@ -12,7 +12,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .bits import as_key
+from .._core.bits import as_key
 from .laws import Law
 from .marks import mark
 from .primitives import draw

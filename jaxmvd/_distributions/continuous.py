@@ -10,8 +10,8 @@ from jax.core import Tracer
 from jax.scipy.special import betainc, betaln, gammaincc, gammaln, xlog1py, xlogy
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from .._core.bits import as_key
 from .base import Builtin, Parameter, Shape, as_parameter, on_support, sample_law
-from .bits import as_key
 from .gamma import LogGammaLaw
 from .laws import Reals, StandardExponential, StandardNormal, StandardUniform
 from .ranges import FINITE, NONNEGATIVE, POSITIVE, Range

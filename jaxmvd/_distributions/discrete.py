@@ -10,6 +10,7 @@ from jax.core import Tracer
 from jax.scipy.special import digamma, gammaln, xlog1py, xlogy
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from .._core.bits import as_key
 from . import laws
 from .base import (
     Builtin,
@@ -20,7 +21,6 @@ from .base import (
     on_support,
     sample_law,
 )
-from .bits import as_key
 from .continuous import Uniform
 from .gamma import LogGammaLaw
 from .laws import Counts, Reals

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from . import bits, counts
+from .._core import bits
+from . import counts
 from .laws import ContinuousLaw, Reals, StandardNormal, unless_rare
 
 # Below this log G, the distribution function is G^a / Gamma(a + 1) to rounding.

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from . import bits, counts
+from .._core import bits
+from . import counts
 
 Reals = Float[Array, "..."]
 Counts = Int[Array, "..."]

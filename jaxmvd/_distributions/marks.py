@@ -12,9 +12,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.core import Tracer
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import batching
 from jaxtyping import Array
+
+from .._core.primitives import define
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,9 +79,4 @@ def _mark_batch(operands: Sequence[Array], axes: Sequence[Any], *, form: Form) -
     return mark_p.bind(value, *operands[1:], form=form), 0
 
 
-mark_p = Primitive("jaxmvd_mark")
-mark_p.def_impl(lambda value, *_, form: value)
-mark_p.def_abstract_eval(lambda value, *_, form: value)
-mlir.register_lowering(mark_p, lambda _, value, *__, form: [value])
-ad.primitive_jvps[mark_p] = lambda xs, ts, form: (mark_p.bind(*xs, form=form), ts[0])
-batching.primitive_batchers[mark_p] = _mark_batch
+mark_p = define("jaxmvd_mark", batch=_mark_batch)

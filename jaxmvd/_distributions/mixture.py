@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from .._core.bits import as_key
 from .base import Builtin, Distribution, Parameter, Shape, as_parameter, as_shape
-from .bits import as_key
 from .discrete import Categorical
 from .laws import Reals
 from .ranges import SIMPLEX, Range

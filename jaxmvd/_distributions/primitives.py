@@ -3,51 +3,32 @@
 Each also runs on its own, so distributions work in any JAX program.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.core import ShapedArray
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad
 from jaxtyping import Array, Bool, Float, Key
 
-from .._faults import raise_if
-from . import bits
+from .._core import bits
+from .._core.faults import raise_if
+from .._core.primitives import define
 from .laws import ContinuousLaw, Law
-
-
-def _define(
-    name: str, function: Callable[..., Any], *static: str, several: bool = False
-) -> Primitive:
-    primitive = Primitive(name)
-    primitive.multiple_results = several
-    primitive.def_impl(jax.jit(function, static_argnames=static))
-    mlir.register_lowering(primitive, mlir.lower_fun(function, several))
-    return primitive
-
-
-def batch_in_front(primitive: Primitive) -> None:
-    def rule(operands: Sequence[Array], axes: Sequence[Any], **params: Any) -> Any:
-        pairs = list(zip(operands, axes, strict=True))
-        size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-        moved = (batching.bdim_at_front(x, axis, size) for x, axis in pairs)
-        result = primitive.bind(*moved, **params)
-        return result, [0] * len(result) if primitive.multiple_results else 0
-
-    batching.primitive_batchers[primitive] = rule
 
 
 def _words(key: Key[Array, "..."], *, shape: tuple[int, ...]) -> bits.Words:
     return bits.streams(key, shape, bits.DRAW)
 
 
-words_p = _define("jaxmvd_words", _words, "shape", several=True)
-words_p.def_abstract_eval(
-    lambda key, *, shape: [ShapedArray(key.shape + shape, jnp.uint32)] * 2
+words_p = define(
+    "jaxmvd_words",
+    _words,
+    like=lambda key, *, shape: [ShapedArray(key.shape + shape, jnp.uint32)] * 2,
+    eager=jax.jit(_words, static_argnames="shape"),
+    several=True,
 )
-batch_in_front(words_p)
 
 
 def _draw_type(*operands: Any, law: Law) -> ShapedArray:
@@ -64,10 +45,17 @@ def _draw_jvp(operands: Sequence[Array], tangents: Sequence[Any], *, law: Law) -
     return value, ad.Zero(jax.typeof(value).to_tangent_aval())
 
 
-draw_p = _define("jaxmvd_draw", lambda *operands, law: law.draw(*operands), "law")
-draw_p.def_abstract_eval(_draw_type)
-ad.primitive_jvps[draw_p] = _draw_jvp
-batch_in_front(draw_p)
+def _draw(*operands: Array, law: Law) -> Array:
+    return law.draw(*operands)
+
+
+draw_p = define(
+    "jaxmvd_draw",
+    _draw,
+    like=_draw_type,
+    eager=jax.jit(_draw, static_argnames="law"),
+    jvp=_draw_jvp,
+)
 
 
 def draw(
@@ -82,23 +70,13 @@ def _require(value: Array, bad: Bool[Array, "..."], *, message: str) -> Array:
     return raise_if(value, bad, 0, [message])
 
 
-def _require_jvp(
-    operands: Sequence[Array], tangents: Sequence[Any], **params: Any
-) -> Any:
-    return require_p.bind(*operands, **params), tangents[0]
-
-
-require_p = _define("jaxmvd_require", _require, "message")
-require_p.def_abstract_eval(lambda value, bad, *, message: value)
-ad.primitive_jvps[require_p] = _require_jvp
-batch_in_front(require_p)
-
-
-@require_p.def_impl
 def _require_now(value: Array, bad: Bool[Array, "..."], *, message: str) -> Array:
     if bad.any():
         raise ValueError(message)
     return value
+
+
+require_p = define("jaxmvd_require", _require, eager=_require_now)
 
 
 def require(value: Array, bad: Bool[Array, "..."], message: str) -> Array:
@@ -124,10 +102,9 @@ def _interpolate_batch(operands: Sequence[Array], axes: Sequence[Any]) -> Any:
     return jax.vmap(_interpolate, tuple(axes))(*operands), 0
 
 
-interpolate_p = _define("jaxmvd_interpolate", _interpolate)
-interpolate_p.def_abstract_eval(lambda level, knots: level)
-ad.primitive_jvps[interpolate_p] = _interpolate_jvp
-batching.primitive_batchers[interpolate_p] = _interpolate_batch
+interpolate_p = define(
+    "jaxmvd_interpolate", _interpolate, jvp=_interpolate_jvp, batch=_interpolate_batch
+)
 
 
 def uninterpolate(

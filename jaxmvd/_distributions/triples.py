@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from .._core.bits import as_key
 from .base import Distribution, Shape, as_shape, on_support
-from .bits import as_key
 
 
 def other_key(key: PRNGKeyArray, number: int = 0) -> PRNGKeyArray:

@@ -9,13 +9,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, UInt32
 
-from .._errors import Kind, Problem
+from .._core.errors import Kind, Problem
+from .._core.faults import CLEAR, Code, Faults, Verdict, least
 from .._estimators.base import GROUP
-from .._faults import CLEAR, Code, Faults, Verdict, least
-from . import regression
+from .._estimators.controls import regression
 from .devices import Mesh, over_devices
 from .jacobians import blocks, run_chunk
-from .loop import Job
+from .loop import RunPlan
 from .refills import Queue
 from .settling import unsettled
 from .sums import Sum
@@ -41,19 +41,19 @@ def _sizes() -> tuple[int, int, int]:
     return _CPU if jax.default_backend() == "cpu" else _ACCELERATOR
 
 
-def all_lanes(job: Job, paths: int) -> int:
+def all_lanes(plan: RunPlan, paths: int) -> int:
     """How many lanes the paths fill, whatever the chunks and the devices."""
-    if not job.refills:
+    if not plan.refills:
         return paths
     return _up(paths, min(_up(paths, _sizes()[1]), _MOST_ROUNDS))
 
 
-def lanes(job: Job, share: int) -> int:
+def lanes(plan: RunPlan, share: int) -> int:
     """How many of a device's `share` of the lanes a chunk works on."""
-    model = job.estimator.model
-    state = sum(leaf.size for leaf in model.state)
-    copies = job.estimator.copies + (0 if job.reverse else job.tangents)
-    numbers = copies * (2 * state + 4) + job.step_size // 4
+    program = plan.estimator.program
+    state = sum(leaf.size for leaf in program.state)
+    copies = plan.estimator.copies + (0 if plan.reverse else plan.tangents)
+    numbers = copies * (2 * state + 4) + plan.step_size // 4
     budget, _, most = _sizes()
     if share <= GROUP:
         return share
@@ -66,34 +66,39 @@ def _up(number: int, divisor: int) -> int:
 
 
 def mean(
-    job: Job, paths: int, mesh: Mesh | None, consts: Sequence[Any], key: Array
+    plan: RunPlan, paths: int, mesh: Mesh | None, consts: Sequence[Any], key: Array
 ) -> tuple[list[Array], list[list[Array]], Verdict]:
     """The mean total for each cost, and its Jacobian in each differentiated constant."""
-    faults, count = Faults(), all_lanes(job, paths)
+    faults, count = Faults(), all_lanes(plan, paths)
     share = count if mesh is None else _up(_up(count, mesh.size), GROUP) * GROUP
 
     def on_device(device: Array, consts: Sequence[Any], key: Array) -> tuple[Any, Code]:
-        return _sums(job, paths, share, device * np.uint32(share), consts, key, faults)
+        return _sums(plan, paths, share, device * np.uint32(share), consts, key, faults)
 
     sums, code = over_devices(on_device, mesh, consts, key)
-    values, jacobian, moments, gauges = sums
+    values, jacobian, moments, settling = (
+        sums.values,
+        sums.jacobian,
+        sums.moments,
+        sums.extra.settling,
+    )
     if moments is not None:
         cuts = np.cumsum([value.size for value in values])[:-1]
-        parts = blocks(job, values, jnp.split(regression.explained(moments), cuts, 1))
+        parts = blocks(plan, values, jnp.split(regression.explained(moments), cuts, 1))
         jacobian = jax.tree.map(lambda x, y: x - y.astype(x.dtype), jacobian, parts)
-    sums = values, jacobian, gauges
-    values, jacobian, gauges = jax.tree.map(lambda total: total / paths, sums)
+    sums = values, jacobian, settling
+    values, jacobian, settling = jax.tree.map(lambda total: total / paths, sums)
     codes = [
         faults.flag(_BAD_GRADIENT, ~jnp.isfinite(block).all())
         for block in jax.tree.leaves(jacobian)
     ]
-    if tolerance := job.estimator.model.tolerance:
-        codes.append(unsettled(gauges, values, paths, tolerance, faults))
+    if tolerance := plan.estimator.program.tolerance:
+        codes.append(unsettled(settling, values, paths, tolerance, faults))
     return values, jacobian, faults.verdict(least([code, *codes]))
 
 
 def _sums(
-    job: Job,
+    plan: RunPlan,
     paths: int,
     share: int,
     first: UInt32[Array, ""],
@@ -102,7 +107,7 @@ def _sums(
     faults: Faults,
 ) -> tuple[Any, Code]:
     """Over one device's `share` of the lanes, from the `first` on."""
-    width, stride = lanes(job, share), all_lanes(job, paths)
+    width, stride = lanes(plan, share), all_lanes(plan, paths)
     count = _up(share, width)
     queue = Queue(stride, paths) if stride < paths else None
 
@@ -111,17 +116,15 @@ def _sums(
         places = numbers = start + jnp.arange(width, dtype=jnp.uint32)
         end = jnp.minimum(first + np.uint32(share), np.uint32(stride))
         counted = places < end
-        if job.estimator.grouped:
+        if plan.estimator.grouped:
             # Paths are dealt into groups of even sizes, whatever the size of a chunk.
             groups = np.uint32(_up(paths, GROUP))
             numbers = places % GROUP * groups + places // GROUP
             counted = (numbers < np.uint32(paths)) & (places - places % GROUP < end)
         # Spare lanes repeat a path, so that they can raise no error of their own.
         numbers = jnp.minimum(numbers, np.uint32(paths - 1))
-        *sums, (gauges, code) = run_chunk(
-            job, consts, key, numbers, counted, queue, faults
-        )
-        return [*sums, gauges], code
+        sums = run_chunk(plan, consts, key, numbers, counted, queue, faults)
+        return sums._replace(extra=sums.extra._replace(fault=None)), sums.extra.fault
 
     if count == 1:
         return chunk(jnp.uint32(0))

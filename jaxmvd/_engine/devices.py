@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax, sharding
 from jax.core import Tracer
 
-from .._faults import Code, Verdict
+from .._core.faults import Code, Verdict
 
 Mesh = sharding.Mesh | sharding.AbstractMesh
 

@@ -2,14 +2,14 @@
 
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._distributions.bits import as_key
-from .._errors import whole_number
-from .._estimators.auto import Auto
-from .._estimators.base import Method
+from .._core.bits import as_key
+from .._core.errors import whole_number
+from .._methods.auto import Auto
+from .._methods.base import Method
+from .._processes.base import Process, trace
 from .._processes.horizons import Horizon
-from .._tracing.processes import Process, trace
 from .devices import Mesh, as_mesh
-from .rule import Task, mean_total
+from .rule import Simulation, mean_total
 
 _AUTO = Auto()
 
@@ -50,6 +50,6 @@ def expect(
         )
     traced = trace(process, horizon, key, method._timing)
     values = mean_total(
-        Task(traced.model, method, paths, as_mesh(mesh)), traced.consts, key
+        Simulation(traced.program, method, paths, as_mesh(mesh)), traced.consts, key
     )
     return traced.cost_tree.unflatten(values)

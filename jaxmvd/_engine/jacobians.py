@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,17 +10,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree, UInt32
 
-from .._faults import Code, Faults
-from .._tracing.evaluate import Values
-from .loop import Job, finish, loop
+from .._core.faults import Code, Faults
+from .._estimators.controls.regression import Moments, moments
+from .._graph.evaluate import Values
+from .loop import RunPlan, finish, loop
 from .refills import Queue, Refilling
-from .regression import Moments, moments
 from .settling import statistics
 from .stepper import Carry, Stepper, prelude
 
-# The statistics of the test for settling, and a fault.
-Extra = tuple[list[Array], Code]
-Sums = tuple[list[Array], list[list[Array]], Moments | None, Extra]
+
+class Extra(NamedTuple):
+    """What a chunk finds that has no derivative."""
+
+    settling: list[Array]
+    fault: Code
+
+
+class Sums(NamedTuple):
+    """Over a chunk. `jacobian` has a block for each cost and differentiated constant."""
+
+    values: list[Array]
+    jacobian: list[list[Array]]
+    moments: Moments | None
+    extra: Extra
 
 
 def replaced(values: Sequence[Any], positions: Sequence[int], others: Any) -> tuple:
@@ -29,7 +41,7 @@ def replaced(values: Sequence[Any], positions: Sequence[int], others: Any) -> tu
 
 
 def run_chunk(
-    job: Job,
+    plan: RunPlan,
     consts: Sequence[Any],
     key: Array,
     paths: UInt32[Array, " lanes"],
@@ -40,42 +52,44 @@ def run_chunk(
     """The sum for each cost, its Jacobian in each differentiated constant, and more."""
 
     def shared(chosen: list[Array]) -> Values:
-        return prelude(job.estimator, replaced(consts, job.differentiated, chosen), key)
+        return prelude(
+            plan.estimator, replaced(consts, plan.differentiated, chosen), key
+        )
 
     def make_stepper(values: Values) -> Stepper | Refilling:
-        stepper = Stepper(job.estimator, values, paths, counted, faults)
+        stepper = Stepper(plan.estimator, values, paths, counted, faults)
         return stepper if queue is None else Refilling(stepper, queue)
 
     def ends(carry: Carry) -> tuple[list[Array], Extra]:
-        totals, code = finish(job.estimator, carry, counted, faults)
-        return totals, (_summed(statistics(carry.gauges), counted), code)
+        totals, code = finish(plan.estimator, carry, counted, faults)
+        return totals, Extra(_summed(statistics(carry.settling), counted), code)
 
     def plain(chosen: list[Array]) -> tuple[list[Array], tuple[list[Array], Extra]]:
         stepper = make_stepper(shared(chosen))
         totals, extra = ends(
-            loop(job, lambda c: stepper.advance(c)[0], stepper.start()[0])
+            loop(plan, lambda c: stepper.advance(c)[0], stepper.start()[0])
         )
         values = _summed(totals, counted)
         return values, (values, extra)
 
-    chosen = [jnp.asarray(consts[i]) for i in job.differentiated]
-    if job.reverse:
+    chosen = [jnp.asarray(consts[i]) for i in plan.differentiated]
+    if plan.reverse:
         jacobian, (values, extra) = jax.jacrev(plain, has_aux=True)(chosen)
-        return values, jacobian, None, extra
-    if job.tangents == 0:
+        return Sums(values, jacobian, None, extra)
+    if plan.tangents == 0:
         values, extra = plain(chosen)[1]
         empty = [[jnp.zeros(x.shape + y.shape) for y in chosen] for x in values]
-        return values, empty, None, extra
-    return _forward(job, chosen, shared, make_stepper, ends, counted)
+        return Sums(values, empty, None, extra)
+    return _forward(plan, chosen, shared, make_stepper, ends, counted)
 
 
 def _summed(arrays: list[Array], counted: Bool[Array, " lanes"]) -> list[Array]:
     return [jnp.where(counted, x, 0).sum(-1) for x in arrays]
 
 
-def blocks(job: Job, values: list[Array], rows: list[Array]) -> list[list[Array]]:
+def blocks(plan: RunPlan, values: list[Array], rows: list[Array]) -> list[list[Array]]:
     """The Jacobian of each value in each constant, from a row for each tangent."""
-    nodes = [job.estimator.model.consts[i] for i in job.differentiated]
+    nodes = [plan.estimator.program.consts[i] for i in plan.differentiated]
     cuts = np.cumsum([node.size for node in nodes])[:-1]
     return [
         [
@@ -87,7 +101,7 @@ def blocks(job: Job, values: list[Array], rows: list[Array]) -> list[list[Array]
 
 
 def _forward(
-    job: Job,
+    plan: RunPlan,
     chosen: list[Array],
     shared: Callable[[list[Array]], Values],
     make_stepper: Callable[[Values], Stepper | Refilling],
@@ -98,10 +112,12 @@ def _forward(
 
     Only the body is differentiated. `jacfwd` of the loop would trace it many times.
     """
-    moving = job.estimator.moving
+    moving = plan.estimator.moving
     starts = np.cumsum([0] + [value.size for value in chosen])
     basis = [
-        jnp.eye(job.tangents, value.size, -start, value.dtype).reshape(-1, *value.shape)
+        jnp.eye(plan.tangents, value.size, -start, value.dtype).reshape(
+            -1, *value.shape
+        )
         for value, start in zip(chosen, starts, strict=False)
     ]
 
@@ -126,18 +142,18 @@ def _forward(
 
     start = lambda values: split(stepper.using(values).start()[0])  # noqa: E731
     part, tangents, rest = _push(start, [values], [changes])
-    carry, tangents = loop(job, advance, (eqx.combine(part, rest), tangents))
+    carry, tangents = loop(plan, advance, (eqx.combine(part, rest), tangents))
     part, rest = split(carry)
 
     def separated(part: PyTree) -> tuple[PyTree, Extra]:
         carry = eqx.combine(part, rest)
         totals, extra = ends(carry)
-        return job.estimator.separate(totals, carry.carried), extra
+        return plan.estimator.separate(totals, carry.carried), extra
 
     (totals, controls), (rows, slopes), extra = _push(separated, [part], [tangents])
     sums = None if controls is None else moments(rows, controls, slopes, counted)
     totals = _summed(totals, counted)
-    return totals, blocks(job, totals, _summed(rows, counted)), sums, extra
+    return Sums(totals, blocks(plan, totals, _summed(rows, counted)), sums, extra)
 
 
 def _push(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, ...]:

@@ -13,10 +13,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._errors import Kind, Problem
+from .._core.errors import Kind, Problem
+from .._core.faults import Code, Faults, least
 from .._estimators.base import Estimator
-from .._faults import Code, Faults, least
-from .._tracing.model import Stage
+from .._graph.program import Stage
 from .stepper import Carry
 
 _Looped = TypeVar("_Looped")
@@ -33,7 +33,7 @@ _NAN_COST = Problem(
 
 
 @dataclasses.dataclass(frozen=True)
-class Job:
+class RunPlan:
     """`differentiated` holds the positions of some of the model's constants."""
 
     estimator: Estimator
@@ -41,12 +41,12 @@ class Job:
 
     @functools.cached_property
     def tangents(self) -> int:
-        return sum(self.estimator.model.consts[i].size for i in self.differentiated)
+        return sum(self.estimator.program.consts[i].size for i in self.differentiated)
 
     @functools.cached_property
     def reverse(self) -> bool:
-        model = self.estimator.model
-        cotangents = sum(cost.size for cost in model.transition.costs)
+        program = self.estimator.program
+        cotangents = sum(cost.size for cost in program.transition.costs)
         # JAX cannot reverse a `while_loop` of the user's.
         loops = any(node.op == "while" for node in self.estimator.moving)
         return self.tangents > _TANGENTS_A_COTANGENT * cotangents and not loops
@@ -54,20 +54,20 @@ class Job:
     @property
     def refills(self) -> bool:
         """Whether a lane can take one path after another."""
-        model = self.estimator.model
-        stops = model.transition.done is not None and model.tolerance is None
+        program = self.estimator.program
+        stops = program.transition.done is not None and program.tolerance is None
         # A path's start is then computed on every step.
-        cheap = 4 * self._size(model.start) <= self.step_size
+        cheap = 4 * self._size(program.start) <= self.step_size
         possible = stops and self.estimator.reusable and not self.reverse
         return possible and cheap
 
     @functools.cached_property
     def step_size(self) -> int:
         """How many numbers one step of one path computes."""
-        return self._size(self.estimator.model.transition)
+        return self._size(self.estimator.program.transition)
 
     def _size(self, stage: Stage) -> int:
-        nodes = self.estimator.model.graph.ancestry(stage.targets)
+        nodes = self.estimator.program.graph.ancestry(stage.targets)
         return sum(node.size for node in nodes if node.varies)
 
 
@@ -82,16 +82,18 @@ def finish(
             ("A path", carry.alive),
             ("A phantom", estimator.unfinished(carry.carried)),
         ):
-            message = f"{who} {estimator.model.overflow}"
+            message = f"{who} {estimator.program.overflow}"
             codes.append(faults.flag(Problem(Kind.UNFINISHED, message), jnp.any(left)))
     codes += [faults.flag(_NAN_COST, jnp.isnan(x).any()) for x in carry.totals.values]
     totals = carry.totals if terms is None else carry.totals.add(terms)
     return totals.values, least(codes)
 
 
-def loop(job: Job, advance: Callable[[_Looped], _Looped], start: _Looped) -> _Looped:
+def loop(
+    plan: RunPlan, advance: Callable[[_Looped], _Looped], start: _Looped
+) -> _Looped:
     """Advance a `Carry`, or a pair that begins with one, until all is finished."""
-    limit = job.estimator.model.limit
+    limit = plan.estimator.program.limit
 
     def carry_of(looped: Any) -> Carry:
         return looped if isinstance(looped, Carry) else looped[0]
@@ -101,18 +103,18 @@ def loop(job: Job, advance: Callable[[_Looped], _Looped], start: _Looped) -> _Lo
         more = carry.step < np.uint32(limit)
         if carry.alive is None:
             return more
-        busy = carry.alive | job.estimator.unfinished(carry.carried)
+        busy = carry.alive | plan.estimator.unfinished(carry.carried)
         if carry.waiting is None:
             return more & jnp.any(busy)
         return jnp.where(busy, jnp.where(more, 1, 2), carry.waiting).max() == 1
 
     first = carry_of(start)
-    tape = limit * first.fault.size * (job.step_size + 4 * job.estimator.copies)
+    tape = limit * first.fault.size * (plan.step_size + 4 * plan.estimator.copies)
     if limit == 0:
         return start
-    if first.alive is None and not (job.reverse and tape > _LONGEST_TAPE):
+    if first.alive is None and not (plan.reverse and tape > _LONGEST_TAPE):
         return lax.scan(lambda x, _: (advance(x), None), start, length=limit)[0]
-    if not job.reverse:
+    if not plan.reverse:
         return lax.while_loop(unfinished, advance, start)
     size = sum(leaf.size for leaf in jax.tree.leaves(start))
     # With the root of twice the steps as checkpoints, each step is taken again once.

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, UInt32
 
+from .._core.faults import CLEAR
 from .._estimators.base import Outcome, where
-from .._faults import CLEAR
-from .._tracing.evaluate import Values
+from .._graph.evaluate import Values
 from .stepper import Carry, Stepper
 from .sums import Sum
 

@@ -11,46 +11,47 @@ import jax
 import jax.numpy as jnp
 from jax.core import Tracer
 from jax.custom_derivatives import SymbolicZero
-from jax.interpreters import ad
 from jaxtyping import Array
 
-from .._errors import BiasError
-from .._estimators.base import Estimator, Method
-from .._markers import unary
-from .._tracing.model import Model
-from .._tracing.sealing import unsealed
-from . import chunks, regression
+from .._analysis.held_samples import without_samples
+from .._core.errors import BiasError
+from .._core.primitives import define
+from .._estimators.base import Estimator
+from .._estimators.controls import regression
+from .._graph.program import Program
+from .._methods.base import Method
+from . import chunks
 from .devices import Mesh, guard
-from .loop import Job
+from .loop import RunPlan
 
 
-class Task:
+class Simulation:
     """A model and how to run it. Tasks that compute the same function are equal."""
 
     def __init__(
-        self, model: Model, method: Method, paths: int, mesh: Mesh | None = None
+        self, program: Program, method: Method, paths: int, mesh: Mesh | None = None
     ) -> None:
-        self.model, self.method, self.paths, self.mesh = model, method, paths, mesh
-        self._name: Hashable = model.signature(), method, paths, mesh
+        self.program, self.method, self.paths, self.mesh = program, method, paths, mesh
+        self._name: Hashable = program.signature(), method, paths, mesh
         self._hash = hash(self._name)
 
     def estimator(self, differentiated: tuple[int, ...]) -> Estimator:
         """For the gradient in the constants at these positions."""
         if not differentiated:
-            return Estimator(unsealed(self.model).trusting())
-        nodes = [self.model.consts[i] for i in differentiated]
-        return self.method._prepare(self.model, nodes)
+            return Estimator(without_samples(self.program).trusting())
+        nodes = [self.program.consts[i] for i in differentiated]
+        return self.method._prepare(self.program, nodes)
 
-    def job(self, differentiated: tuple[int, ...]) -> Job:
+    def plan(self, differentiated: tuple[int, ...]) -> RunPlan:
         """With control variates, if the method has some and the paths can fit them."""
-        plain = Job(self.estimator(differentiated), differentiated)
+        plain = RunPlan(self.estimator(differentiated), differentiated)
         if plain.reverse or not plain.tangents:
             return plain
-        nodes = [self.model.consts[i] for i in differentiated]
-        estimator = self.method._controlled(plain.estimator, self.model, nodes)
-        job = Job(estimator, differentiated)
-        fits = regression.enough(chunks.all_lanes(job, self.paths), estimator.controls)
-        return job if fits else plain
+        nodes = [self.program.consts[i] for i in differentiated]
+        estimator = self.method._controlled(plain.estimator, self.program, nodes)
+        plan = RunPlan(estimator, differentiated)
+        fits = regression.enough(chunks.all_lanes(plan, self.paths), estimator.controls)
+        return plan if fits else plain
 
     def __repr__(self) -> str:
         return f"{self.paths} paths"
@@ -59,38 +60,46 @@ class Task:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Task) and self._name == other._name
+        return isinstance(other, Simulation) and self._name == other._name
 
 
 @functools.lru_cache(maxsize=64)
-def _program(task: Task, differentiated: tuple[int, ...]) -> Callable[..., Any]:
+def _compiled(
+    simulation: Simulation, differentiated: tuple[int, ...]
+) -> Callable[..., Any]:
     """Cached, so that calls outside `jax.jit` compile once too."""
-    job = task.job(differentiated)
+    plan = simulation.plan(differentiated)
 
     def jaxmvd_expect(consts: Sequence[Any], key: Array) -> Any:
-        return chunks.mean(job, task.paths, task.mesh, consts, key)
+        return chunks.mean(plan, simulation.paths, simulation.mesh, consts, key)
 
     return jax.jit(jaxmvd_expect)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def mean_total(task: Task, consts: Sequence[Any], key: Array) -> list[Array]:
-    values, _, verdict = _program(task, ())(consts, key)
-    return guard(verdict, values, task.mesh)
+def mean_total(
+    simulation: Simulation, consts: Sequence[Any], key: Array
+) -> list[Array]:
+    values, _, verdict = _compiled(simulation, ())(consts, key)
+    return guard(verdict, values, simulation.mesh)
 
 
 @functools.partial(mean_total.defjvp, symbolic_zeros=True)
-def _mean_total_jvp(task: Task, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _mean_total_jvp(
+    simulation: Simulation, primals: Any, tangents: Any
+) -> tuple[Any, Any]:
     (consts, key), tangents = primals, tangents[0]
-    differentiated = nonzero(task.model, tangents)
+    differentiated = nonzero(simulation.program, tangents)
     consts = [
-        once_p.bind(const, task=task, differentiated=differentiated)
+        once_p.bind(const, simulation=simulation, differentiated=differentiated)
         if node.real and isinstance(const, Tracer)
         else const
-        for node, const in zip(task.model.consts, consts, strict=True)
+        for node, const in zip(simulation.program.consts, consts, strict=True)
     ]
-    values, jacobian, verdict = _program(task, differentiated)(tuple(consts), key)
-    values, jacobian = guard(verdict, (values, jacobian), task.mesh)
+    values, jacobian, verdict = _compiled(simulation, differentiated)(
+        tuple(consts), key
+    )
+    values, jacobian = guard(verdict, (values, jacobian), simulation.mesh)
     changes = []
     for value, blocks in zip(values, jacobian, strict=True):
         change = jnp.zeros_like(value)
@@ -101,9 +110,9 @@ def _mean_total_jvp(task: Task, primals: Any, tangents: Any) -> tuple[Any, Any]:
     return values, changes
 
 
-def nonzero(model: Model, tangents: Sequence[Any]) -> tuple[int, ...]:
+def nonzero(program: Program, tangents: Sequence[Any]) -> tuple[int, ...]:
     """The positions of the constants that are differentiated."""
-    pairs = enumerate(zip(model.consts, tangents, strict=True))
+    pairs = enumerate(zip(program.consts, tangents, strict=True))
     return tuple(
         i for i, (node, t) in pairs if node.real and not isinstance(t, SymbolicZero)
     )
@@ -119,5 +128,4 @@ def _refuse_second_derivative(*_: Any, **__: Any) -> Any:
 
 
 # The identity, which marks the inputs of a gradient and says what it is of.
-once_p = unary("jaxmvd_once", lambda value, **_: value)
-ad.primitive_jvps[once_p] = _refuse_second_derivative
+once_p = define("jaxmvd_once", jvp=_refuse_second_derivative)

@@ -1,8 +1,6 @@
 """Whether the paths had settled by the end of the warm-up of `SteadyState`.
 
-The test sets the first part of the window beside the rest. For each cost a path has
-three gauges: the difference of the two means, the mean square over the window, and the
-covariance with time.
+The test sets the first part of the window beside the rest.
 """
 
 import math
@@ -11,9 +9,10 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._errors import Kind, Problem
-from .._faults import Code, Faults, least
-from .._tracing.spans import EARLY_SHARE
+from .._core.errors import Kind, Problem
+from .._core.faults import Code, Faults, least
+from .._graph.program import Settling
+from .._tracing.step_horizon import EARLY_SHARE
 
 # A normal mean lies this many errors from 0 once in 10^10 runs.
 _STANDARD_ERRORS = 6.5
@@ -29,10 +28,9 @@ _UNSETTLED = Problem(
 )
 
 
-def statistics(gauges: Sequence[Array]) -> list[Array]:
+def statistics(settling: Sequence[Settling]) -> list[Array]:
     """What to average over the paths."""
-    rows = zip(gauges[::3], gauges[1::3], gauges[2::3], strict=True)
-    return [jnp.stack([drift, drift**2, *others]) for drift, *others in rows]
+    return [jnp.stack([drift, drift**2, *others]) for drift, *others in settling]
 
 
 def unsettled(

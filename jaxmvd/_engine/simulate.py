@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,22 +10,22 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from .._distributions.bits import as_key
-from .._errors import BiasError, whole_number
-from .._estimators.auto import Auto
+from .._analysis.held_samples import without_samples
+from .._analysis.sites import find_sites
+from .._core.bits import as_key
+from .._core.errors import BiasError, whole_number
+from .._core.faults import Faults
 from .._estimators.base import Estimator, where
-from .._faults import Faults
+from .._estimators.process_site import process_site
+from .._methods.auto import Auto
+from .._processes.base import Process, trace
 from .._processes.horizons import Horizon
-from .._tracing.moves import Timing
-from .._tracing.processes import Process, trace
-from .._tracing.races import find_race
-from .._tracing.sealing import unsealed
-from .._tracing.sites import find_sites
+from .._processes.timed.timeline import Moment
+from .._processes.timed.timing import Timing
 from .._tracing.sources import quote
-from .._tracing.timelines import Moment
 from .jacobians import replaced
 from .loop import finish
-from .rule import Task, nonzero
+from .rule import Simulation, nonzero
 from .stepper import Carry, Stepper, prelude
 
 
@@ -63,54 +63,61 @@ def simulate(
         BiasError: Under differentiation, if a discrete draw or a comparison moves.
     """
     key, paths = as_key(key), whole_number(paths, "paths", least=1)
-    traced = trace(process, horizon, key, Timing.STILL, stored=True)
-    states, costs, length, sums = _record(
-        Task(traced.model, Auto(), paths), traced.consts, key
-    )
-    count, as_cost = traced.cost_tree.num_leaves, traced.cost_tree.unflatten
-    states = traced.state_tree.unflatten(states[: traced.state_tree.num_leaves])
-    times = None
+    traced = trace(process, horizon, key, Timing(), stored=True)
+    record = _record(Simulation(traced.program, Auto(), paths), traced.consts, key)
+    states = traced.state_tree.unflatten(record.states[: traced.state_tree.num_leaves])
+    times, length, as_cost = None, record.length, traced.cost_tree.unflatten
     if isinstance(states, Moment):
         states, times, length = states.state, states.now, states.events[:, -1]
     return Trajectories(
-        states,
-        as_cost(costs[count : 2 * count]),
-        length,
-        as_cost(sums[2 * count :]),
-        as_cost(sums[:count]),
-        times,
+        states=states,
+        costs=as_cost(record.costs),
+        length=length,
+        terminal=as_cost(record.terminal),
+        total=as_cost(record.total),
+        times=times,
     )
 
 
+class _Record(NamedTuple):
+    """The fields of `Trajectories`, as leaves."""
+
+    states: list[Array]
+    costs: Sequence[Array]
+    length: Array
+    terminal: Sequence[Array]
+    total: Sequence[Array]
+
+
 @functools.lru_cache(maxsize=16)
-def _program(task: Task) -> Callable[..., Any]:
-    model = task.model
-    estimator = Estimator(unsealed(model), frozenset(model.state))
+def _compiled(simulation: Simulation) -> Callable[..., Any]:
+    program = simulation.program
+    estimator = Estimator(without_samples(program), frozenset(program.state))
 
     def jaxmvd_simulate(consts: Sequence[Any], key: Array) -> Any:
         faults, shared = Faults(), prelude(estimator, consts, key)
-        paths = jnp.arange(task.paths, dtype=jnp.uint32)
-        counted = jnp.ones(task.paths, bool)
+        paths = jnp.arange(simulation.paths, dtype=jnp.uint32)
+        counted = jnp.ones(simulation.paths, bool)
         stepper = Stepper(estimator, shared, paths, counted, faults)
 
-        def advance(before: tuple[Carry, Any, Array], _: None) -> tuple[Any, Any]:
-            carry, shown, length = before
+        def advance(before: tuple[Carry, Any, Any], _: None) -> tuple[Any, Any]:
+            carry, shown, (length, ends) = before
             following, outcome = stepper.advance(carry)
-            shown = tuple(
-                map(functools.partial(where, carry.alive), outcome.state, shown)
-            )
-            costs = [where(carry.alive, cost, 0) for cost in outcome.costs]
+            alive = functools.partial(where, carry.alive)
+            shown = tuple(map(alive, outcome.state, shown))
+            costs = jax.tree.map(lambda cost: alive(cost, 0), outcome.itemised)
             length += 1 if carry.alive is None else carry.alive
-            return (following, shown, length), (shown, costs)
+            ends = tuple(map(jnp.add, ends, costs.terminal))
+            return (following, shown, (length, ends)), (shown, costs.step)
 
         carry, first = stepper.start()
-        start = carry, first.state, jnp.zeros(task.paths, int)
-        (carry, _, length), (states, costs) = lax.scan(
-            advance, start, length=model.limit
+        sums = jnp.zeros(simulation.paths, int), first.itemised.terminal
+        (carry, _, (length, ends)), (states, costs) = lax.scan(
+            advance, (carry, first.state, sums), length=program.limit
         )
         pairs = zip(first.state, states, strict=True)
         states = [jnp.concatenate([one[None], rest]) for one, rest in pairs]
-        results = states, costs, length, carry.totals.values
+        results = _Record(states, costs, length, ends, carry.totals.values)
         results = jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), results)
         return results, faults.verdict(finish(estimator, carry, counted, faults)[1])
 
@@ -118,18 +125,18 @@ def _program(task: Task) -> Callable[..., Any]:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _record(task: Task, consts: Sequence[Any], key: Array) -> Any:
-    results, verdict = _program(task)(consts, key)
+def _record(simulation: Simulation, consts: Sequence[Any], key: Array) -> Any:
+    results, verdict = _compiled(simulation)(consts, key)
     return verdict.guard(results)
 
 
 @functools.partial(_record.defjvp, symbolic_zeros=True)
-def _record_jvp(task: Task, primals: Any, tangents: Any) -> Any:
-    (consts, key), model = primals, task.model
-    positions = nonzero(model, tangents[0])
-    nodes = [model.consts[i] for i in positions]
-    sites = find_sites(unsealed(model), nodes)
-    for site in filter(None, (find_race(sites.model, sites.motion), *sites.all)):
+def _record_jvp(simulation: Simulation, primals: Any, tangents: Any) -> Any:
+    (consts, key), program = primals, simulation.program
+    positions = nonzero(program, tangents[0])
+    nodes = [program.consts[i] for i in positions]
+    sites = find_sites(without_samples(program), nodes)
+    for site in filter(None, (process_site(sites), *sites.all)):
         raise BiasError(
             f"A parameter moves this draw or comparison{quote(site.node.source)}so the "
             "derivative of the paths of `simulate` is biased. Write the quantity as a "
@@ -137,7 +144,7 @@ def _record_jvp(task: Task, primals: Any, tangents: Any) -> Any:
         )
 
     def record(*chosen: Array) -> Any:
-        return _record.fun(task, replaced(consts, positions, chosen), key)
+        return _record.fun(simulation, replaced(consts, positions, chosen), key)
 
     chosen, changes = ([group[i] for i in positions] for group in (consts, tangents[0]))
     return jax.jvp(record, chosen, changes)

@@ -12,20 +12,13 @@ from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array, Bool, PyTree, UInt32
 
-from .._estimators.base import (
-    Batch,
-    Estimator,
-    Lane,
-    Outcome,
-    Uniforms,
-    where,
-)
-from .._faults import CLEAR, Code, Faults, least
-from .._markers import hold
-from .._tracing.evaluate import Values, careful, evaluate
-from .._tracing.graph import Node, mask
-from .._tracing.model import Stage
-from .._tracing.operations import DRAW, is_continuous_draw
+from .._core.faults import CLEAR, Code, Faults, least
+from .._core.hints import store
+from .._estimators.base import Batch, Estimator, Lane, Outcome, Uniforms, where
+from .._graph.evaluate import Values, careful, evaluate
+from .._graph.nodes import Node, mask
+from .._graph.operations import DRAW, is_continuous_draw
+from .._graph.program import Settling, Stage
 from .sums import Sum
 
 START = np.uint32(2**32 - 1)
@@ -47,16 +40,27 @@ class Carry(NamedTuple):
     fault: Code
     memory: PyTree
     carried: PyTree
-    gauges: list[Array]
+    settling: tuple[Settling, ...]
     path: UInt32[Array, " lanes"] | None = None
     waiting: Bool[Array, " lanes"] | None = None
 
 
+class _Taken(NamedTuple):
+    """One stage. `costs` has the estimator's terms, and the rest is as in `Carry`."""
+
+    outcome: Outcome
+    costs: Sequence[Array]
+    fault: Code
+    memory: PyTree
+    carried: PyTree
+    settling: tuple[Settling, ...]
+
+
 def prelude(estimator: Estimator, consts: Sequence[Any], key: Array) -> Values:
     """The values that are the same on every step of every path."""
-    model = estimator.model
-    inputs = {**dict(zip(model.consts, consts, strict=True)), model.key: key}
-    nodes = model.graph.ancestry(model.nodes)
+    program = estimator.program
+    inputs = {**dict(zip(program.consts, consts, strict=True)), program.key: key}
+    nodes = program.graph.ancestry(program.nodes)
     nodes = [node for node in nodes if not node.varies]
     return {**inputs, **evaluate(nodes, inputs)}
 
@@ -70,11 +74,11 @@ class Stepper:
         counted: Bool[Array, " lanes"],
         faults: Faults,
     ) -> None:
-        self.estimator, self._model = estimator, estimator.model
+        self.estimator, self._program = estimator, estimator.program
         self._shared, self.paths, self._faults = shared, paths, faults
         self._counted, self._fixed = counted, self._still(shared)
         self._noise_nodes = _noise_nodes(estimator)
-        self._seeds = Uniforms.seed(shared[self._model.key], paths)
+        self._seeds = Uniforms.seed(shared[self._program.key], paths)
 
     def using(self, values: Values) -> "Stepper":
         """The same stepper, with derivatives on some of the shared values."""
@@ -86,71 +90,67 @@ class Stepper:
         """The same stepper, for other paths."""
         other = copy.copy(self)
         other.paths = paths
-        other._seeds = hold(Uniforms.seed(self._shared[self._model.key], paths))
+        other._seeds = store(Uniforms.seed(self._shared[self._program.key], paths))
         return other
 
     def differentiable(self, carry: Carry) -> Carry:
         """A prefix of `carry` that is true where it has derivatives."""
-        state = tuple(leaf in self.estimator.moving for leaf in self._model.state)
+        state = tuple(leaf in self.estimator.moving for leaf in self._program.state)
         carried = self.estimator.differentiable(carry.carried)
         flags = dict.fromkeys(Carry._fields, False)
         return Carry(**flags | {"state": state, "totals": True, "carried": carried})  # pyright: ignore
 
     def start(self) -> tuple[Carry, Outcome]:
-        stage, step = self._model.start, jnp.asarray(START)
-        outcome, costs, fault, memory, carried, gauges = self._take(
-            stage, step, (), None
-        )
-        checks = stage.checks + self._model.transition.checks
+        program, step = self._program, jnp.asarray(START)
+        taken = self._take(program.start, step, (), None)
         codes = [
             self._faults.flag(check.problem, self._fixed[check.bad].any())
-            for check in checks
+            for check in program.start.checks + program.transition.checks
             if not check.bad.varies
         ]
-        fault = least([fault, *codes])
-        stops = self._model.transition.done is not None
+        fault = least([taken.fault, *codes])
         carry = Carry(
-            step + 1,
-            outcome.state,
-            fault == CLEAR if stops else None,
-            Sum.of(costs, terms=self._model.limit, rough=self.estimator.rough),
-            fault,
-            memory,
-            carried,
-            gauges,
+            step=step + 1,
+            state=taken.outcome.state,
+            alive=None if program.transition.done is None else fault == CLEAR,
+            totals=Sum.of(taken.costs, terms=program.limit, rough=self.estimator.rough),
+            fault=fault,
+            memory=taken.memory,
+            carried=taken.carried,
+            settling=taken.settling,
         )
-        return carry, outcome
+        return carry, taken.outcome
 
     def advance(self, carry: Carry) -> tuple[Carry, Outcome]:
-        step, state, alive, totals, *_ = carry
-        outcome, costs, fault, memory, carried, gauges = self._take(
-            self._model.transition, step, state, carry
-        )
+        taken = self._take(self._program.transition, carry.step, carry.state, carry)
+        alive, outcome = carry.alive, taken.outcome
         if alive is not None and outcome.done is not None:
-            alive = alive & ~outcome.done & (fault == CLEAR)
+            alive = alive & ~outcome.done & (taken.fault == CLEAR)
         following = Carry(
-            step + 1,
-            tuple(map(functools.partial(where, alive), outcome.state, state)),
-            alive,
-            totals.add(costs),
-            jnp.minimum(carry.fault, fault),
-            memory,
-            carried,
-            gauges,
+            step=carry.step + 1,
+            state=tuple(
+                map(functools.partial(where, alive), outcome.state, carry.state)
+            ),
+            alive=alive,
+            totals=carry.totals.add(taken.costs),
+            fault=jnp.minimum(carry.fault, taken.fault),
+            memory=taken.memory,
+            carried=taken.carried,
+            settling=taken.settling,
         )
         return following, outcome
 
     def _take(
         self, stage: Stage, step: Array, state: Any, carry: Carry | None
-    ) -> tuple[Outcome, Sequence[Array], Code, PyTree, PyTree, list[Array]]:
-        model, estimator, faults = self._model, self.estimator, self._faults
-        noise = hold(self._noise(step)) if carry else {}
+    ) -> _Taken:
+        program, estimator, faults = self._program, self.estimator, self._faults
+        noise = store(self._noise(step)) if carry else {}
         alive, memory, carried = (
             (carry.alive, carry.memory, carry.carried) if carry else (None, None, None)
         )
 
         def inputs(place: Values, drawn: Values, state: Sequence[Array]) -> Values:
-            return {**drawn, **dict(zip(model.state, state, strict=False)), **place}
+            return {**drawn, **dict(zip(program.state, state, strict=False)), **place}
 
         def one(
             place: Values, seed: Any, drawn: Values, state: Any, memory: PyTree
@@ -160,14 +160,16 @@ class Stepper:
                 n: x if n in estimator.moving else _still(x) for n, x in known.items()
             }
             known |= self._shared
-            nodes = [node for node in model.graph.ancestry(stage.nodes) if node.varies]
+            nodes = [
+                node for node in program.graph.ancestry(stage.nodes) if node.varies
+            ]
             values = known | evaluate([*stage.nodes, *nodes], known, rule=careful)
-            uniforms = Uniforms(seed, place[model.step])
+            uniforms = Uniforms(seed, place[program.step])
             lane = Lane(
                 carry is None, stage, values, self._still(values), uniforms, faults
             )
-            gauges = [lane.fixed[node] for node in stage.gauges]
-            return *estimator.observe(lane, memory), gauges
+            settling = jax.tree.map(lane.fixed.__getitem__, stage.settling)
+            return *estimator.observe(lane, memory), settling
 
         def across(function: Any, *arrays: Any) -> Any:
             def each(place: Values, drawn: Values, *arrays: Any) -> Any:
@@ -180,7 +182,7 @@ class Stepper:
 
             return self._across(each, step, noise, *arrays)
 
-        outcome, report, memory, gauges = self._across(
+        outcome, report, memory, settling = self._across(
             one, step, self._seeds, noise, state, memory
         )
         own = jax.tree.map(_still, outcome)
@@ -191,9 +193,12 @@ class Stepper:
             costs = [cost + term for cost, term in zip(costs, terms, strict=True)]
         fault = least([where(alive, outcome.fault, CLEAR), other])
         if carry:
-            pairs = zip(carry.gauges, gauges, strict=True)
-            gauges = [total + where(alive, more, 0) for total, more in pairs]
-        return outcome, costs, fault, memory, carried, gauges
+            settling = jax.tree.map(
+                lambda total, more: total + where(alive, more, 0),
+                carry.settling,
+                settling,
+            )
+        return _Taken(outcome, costs, fault, memory, carried, settling)
 
     def _noise(self, step: Array) -> Values:
         def one(place: Values) -> Values:
@@ -204,9 +209,9 @@ class Stepper:
 
     def _across(self, function: Any, step: Array, *arrays: Any) -> Any:
         """`function(place, *arrays)` on each lane. `place` has its path and its step."""
-        model = self._model
-        axes = {model.path: -1, model.step: -1 if step.ndim else None}
-        place = {model.path: self.paths, model.step: step}
+        program = self._program
+        axes = {program.path: -1, program.step: -1 if step.ndim else None}
+        place = {program.path: self.paths, program.step: step}
         return jax.vmap(function, (axes, *[-1] * len(arrays)), -1)(place, *arrays)
 
     def _still(self, values: Values) -> Values:
@@ -221,10 +226,10 @@ def _still(value: Any) -> Any:
 
 def _noise_nodes(estimator: Estimator) -> list[Node]:
     """The draws that need no state, and the noise of those that do."""
-    model = estimator.model
-    nodes = model.graph.ancestry(model.transition.targets)
+    program = estimator.program
+    nodes = program.graph.ancestry(program.transition.targets)
     draws = [node for node in nodes if node.op == DRAW]
-    late = mask(model.state) | mask(draws)
+    late = mask(program.state) | mask(draws)
     found: set[Node] = set()
     for draw in draws:
         early = [arg for arg in draw.args if not arg.lineage & late]

@@ -1,1 +1,1 @@
-"""The methods, each behind the interface of `base`."""
+"""The machinery of the methods, behind the interface of `base`."""

@@ -4,23 +4,21 @@ The engine differentiates the total of each path pathwise. A method adds terms w
 value is 0 and whose derivative is the part that the pathwise one misses.
 """
 
-import abc
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree, UInt32
 
-from .._distributions import bits
-from .._errors import Problem
-from .._faults import Code, Faults, least
-from .._tracing.evaluate import Values, evaluate
-from .._tracing.graph import Node
-from .._tracing.model import Model, Stage
-from .._tracing.moves import Timing
+from .._core import bits
+from .._core.errors import Problem
+from .._core.faults import Code, Faults, least
+from .._graph.evaluate import Values, evaluate
+from .._graph.nodes import Node
+from .._graph.program import Itemised, Program, Stage
 
 GROUP = 64
 
@@ -37,6 +35,7 @@ class Outcome(NamedTuple):
     costs: tuple[Array, ...]
     done: Bool[Array, "..."] | None
     fault: Code
+    itemised: Itemised = Itemised()
 
     def with_faults(self, *codes: Code) -> "Outcome":
         return self._replace(fault=least([self.fault, *codes]))
@@ -104,7 +103,11 @@ class Lane:
     faults: Faults
 
     def outcome(self) -> Outcome:
-        return read_outcome(self.stage, self.values, self.faults)
+        outcome = read_outcome(self.stage, self.values, self.faults)
+        itemised = jax.tree.map(
+            lambda x: jnp.asarray(self.values[x], x.dtype), self.stage.itemised
+        )
+        return outcome._replace(itemised=itemised)
 
     def costs(self) -> tuple[Array, ...]:
         """Without derivatives."""
@@ -138,6 +141,27 @@ class Batch:
         return read_outcome(self.stage, values, self.faults, phantom=True)
 
 
+class Events(Protocol):
+    """The ways in which probability flows at one site, on one path."""
+
+    @property
+    def site(self) -> Any: ...
+
+    @property
+    def mass(self) -> Float[Array, "..."]:
+        """How much each deserves a pair of phantoms."""
+        ...
+
+    @property
+    def edge(self) -> Any:
+        """Where a side takes an outcome of probability 0."""
+        ...
+
+    def direction(self, lane: Lane, chosen: Bool[Array, "..."]) -> Float[Array, ""]:
+        """Zero, whose derivative is the chosen one's flow over its mass."""
+        ...
+
+
 class Estimator:
     """A method prepared for one model. This base class adds nothing.
 
@@ -157,8 +181,8 @@ class Estimator:
     controls: int = 0
     rough: int = 0
 
-    def __init__(self, model: Model, moving: frozenset[Node] = frozenset()) -> None:
-        self.model, self.moving = model, moving
+    def __init__(self, program: Program, moving: frozenset[Node] = frozenset()) -> None:
+        self.program, self.moving = program, moving
 
     def observe(self, lane: Lane, memory: PyTree) -> tuple[Outcome, PyTree, PyTree]:
         """The path's outcome, a report on it, and a memory for the next stage.
@@ -196,22 +220,6 @@ class Estimator:
     def unfinished(self, carried: PyTree) -> Bool[Array, " lanes"] | bool:
         """Where the method needs more steps, even if the path has stopped."""
         return False
-
-
-class Method(eqx.Module):
-    """A way to estimate the gradient."""
-
-    _timing: ClassVar[Timing] = Timing.STILL
-
-    @abc.abstractmethod
-    def _prepare(self, model: Model, differentiated: Sequence[Node]) -> Estimator:
-        """Raises `BiasError` if the method would be biased on this model."""
-
-    def _controlled(
-        self, plain: Estimator, model: Model, differentiated: Sequence[Node]
-    ) -> Estimator:
-        """What `_prepare` gave, or one with control variates. They need forward mode."""
-        return plain
 
 
 def where(flag: Any, first: Array, second: Any) -> Array:

@@ -1,1 +1,1 @@
-"""What users describe: processes and horizons."""
+"""Processes and horizons. Each process supplies its steps, its site and its coupling."""

@@ -3,11 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 from jaxtyping import PRNGKeyArray, PyTree
 
+from .._tracing.chains import Functions
+from .._tracing.step_horizon import StepHorizon
+from .base import Process, check_functions
+from .horizons import Horizon
+from .in_steps import in_steps
+from .timed.timing import Timing
 
-class Chain(eqx.Module):
+
+class Chain(Process):
     """A Markov chain with costs, written in ordinary JAX.
 
     Each callable may be a closure or an Equinox module. Gradients reach whatever it
@@ -26,13 +32,12 @@ class Chain(eqx.Module):
     def __check_init__(self) -> None:
         check_functions(self, step="(state, key) -> (state, cost)")
 
-
-def check_functions(process: Any, **signatures: str) -> None:
-    """`cost` and `terminal` may be None."""
-    optional = {"cost": "(state) -> cost", "terminal": "(state) -> cost"}
-    for name, signature in (signatures | optional).items():
-        function = getattr(process, name, None)
-        if not callable(function) and (function is not None or name in signatures):
+    def _steps(
+        self, horizon: Horizon, timing: Timing, *, stored: bool
+    ) -> tuple[Functions, StepHorizon]:
+        if timing.needs_events:
             raise TypeError(
-                f"`{name}` must be a function `{name}{signature}`, but got {function!r}."
+                "`method` is for a `JumpProcess` or an `EventSystem`, but `process` is a "
+                "`Chain`. Use `mvd.Auto()`."
             )
+        return Functions(self.step, self.init, self.terminal), in_steps(horizon)

@@ -8,8 +8,8 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import ArrayLike
 
+from .._core.errors import whole_number
 from .._distributions.ranges import NONNEGATIVE, POSITIVE, Range
-from .._errors import whole_number
 
 _ABOVE_ZERO = Range("positive", lambda x: x > 0)
 

@@ -1,1 +1,1 @@
-"""From the user's functions to a graph and its sites. Only this knows jaxprs."""
+"""From the user's functions to a program. Only this knows jaxprs."""

@@ -1,186 +1,186 @@
-"""Turn a `Chain` and its horizon into a model."""
+"""Turn the functions of a chain, and its horizon, into a program."""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray, PyTree
 
-from .._distributions.ranges import NONNEGATIVE
-from .._processes.chain import Chain
+from .._graph.nodes import Node
+from .._graph.program import Itemised, Leaf, Program, Stage
 from . import contracts
 from .flatten import Flattener, Scope
-from .graph import Node
-from .model import Model, Stage
 from .nans import with_nan_checks
-from .spans import Span
+from .step_horizon import StepHorizon
+from .totals import discounted, in_window
+
+
+class Functions(NamedTuple):
+    """Any process, written as a chain. The fields are those of `Chain`."""
+
+    step: Callable[..., Any]
+    init: Any
+    terminal: Callable[..., Any] | None
 
 
 @dataclasses.dataclass(frozen=True)
 class Traced:
-    """A model, the values of its `consts`, and the pytrees of its state and cost."""
+    """A program, the values of its `consts`, and the pytrees of its state and cost."""
 
-    model: Model
+    program: Program
     consts: tuple[Any, ...]
     state_tree: Any
     cost_tree: Any
 
 
 def trace_chain(
-    chain: Chain, span: Span, key: PRNGKeyArray, *, itemise: bool = False
+    chain: Functions, horizon: StepHorizon, key: PRNGKeyArray, *, itemise: bool = False
 ) -> Traced:
-    """With `itemise`, the plain step and terminal costs follow a stage's `costs`."""
-    flat = Flattener(key)
-    key_like = flat.key.struct
+    """With `itemise`, each stage has its step cost and its terminal cost apart too."""
+    tracer = _ChainTracer(chain, horizon, key)
+    program = tracer.program()
+    if not itemise:
+        program = program.map_stages(
+            lambda stage: dataclasses.replace(stage, itemised=Itemised())
+        ).prune()
+    consts = tuple(tracer.flat.consts.values())
+    return Traced(with_nan_checks(program), consts, tracer.state_tree, tracer.cost_tree)
 
-    def init(key: PRNGKeyArray) -> PyTree:
-        state = chain.init(key) if callable(chain.init) else chain.init
-        return contracts.as_arrays(state, "`init`")
 
-    closed, like = jax.make_jaxpr(init, return_shape=True)(key_like)
-    first = flat.inline(closed, [flat.key], Scope(span.source))
-    start_checks, flat.checks = flat.checks, []
-    start_samples, flat.samples = flat.samples, []
+class _ChainTracer:
+    """Traces each of the chain's functions in turn, into one graph."""
 
-    closed, like, cost_like = contracts.trace_step(chain.step, like, key_like)
-    likes, state_tree = jax.tree.flatten(like)
-    state = [flat.graph.input("state", leaf, varies=True) for leaf in likes]
-    results = flat.inline(closed, [*state, flat.key], Scope(span.source))
-    first, following = _conform(flat, first, state), _conform(flat, results, state)
-    costs = results[len(state) :]
+    def __init__(self, chain: Functions, horizon: StepHorizon, key: Any) -> None:
+        self._chain, self._horizon = chain, horizon
+        self.flat = flat = Flattener(key)
+        first, like = self._trace_init()
+        self._start = flat.stage()
+        following, cost = self._trace_step(like)
+        self._first, self._following = self._conform(first), self._conform(following)
+        self._done, self._last = self._trace_stop()
+        self._costs = self._align(cost, self._trace_terminal())
 
-    def on_state(function: Callable[..., Any], leaves: Any, **scope: Any) -> Any:
-        whole = lambda *leaves: function(state_tree.unflatten(leaves))  # noqa: E731
-        return flat.call(whole, *leaves, scope=Scope(**scope))
-
-    limit = span.limit
-    last = flat.call(lambda step: step == np.uint32(max(limit, 1) - 1), flat.step)
-    done = None
-    if stop := span.stop:
-        done = on_state(lambda state: contracts.as_flag(stop(state)), following)
-        last = done = flat.call(jnp.logical_or, done, last) if span.truncate else done
-
-    def terminal(state: PyTree) -> PyTree:
-        value = None if chain.terminal is None else chain.terminal(state)
-        return contracts.as_arrays(value, "The result of `terminal`")
-
-    if limit == 0:
-        flat.checks = []
-    ends = on_state(
-        terminal, following if limit else first, active=last if limit else None
-    )
-    ends, ends_tree = jax.tree.flatten(ends)
-    costs, ends = flat.call(
-        lambda *leaves: contracts.align_costs(
-            jax.tree.structure(cost_like).unflatten(leaves[: len(costs)]),
-            ends_tree.unflatten(leaves[len(costs) :]),
-        ),
-        *costs,
-        *ends,
-    )
-    (costs, cost_tree), ends = jax.tree.flatten(costs), jax.tree.leaves(ends)
-    zeros = [flat.call(jnp.zeros_like, cost) for cost in costs]
-
-    gauges: list[Node] = []
-    if limit == 0:
-        start = Stage(
-            first, (*ends, *zeros, *ends), None, (*start_checks, *flat.checks)
-        )
-        transition, weights = Stage(tuple(state), tuple(zeros * 3)), []
-    else:
-        ends = [flat.call(_masked, last, end) for end in ends]
-        paid = zeros if chain.terminal is None else ends
-        counts = span.counts and on_state(span.counts, following)
-        totals, weights = _discounted(
-            flat, span.discount, counts, costs, paid, chain.terminal
-        )
-        if window := span.window:
-            both = jax.tree.structure((like, like)).unflatten
-            shares = flat.call(
-                lambda step, *leaves: window(step, *both(leaves)),
-                *(flat.step, *state, *following),
+    def _trace_init(self) -> tuple[list[Node], PyTree]:
+        def init(key: PRNGKeyArray) -> PyTree:
+            given = self._chain.init
+            return contracts.as_arrays(
+                given(key) if callable(given) else given, "`init`"
             )
-            rows = [flat.call(_in_window, cost, *shares) for cost in costs]
-            totals, gauges = [row[0] for row in rows], [x for r in rows for x in r[1:]]
-        start = Stage(first, tuple(zeros * 3), None, tuple(start_checks))
-        transition = Stage(
-            following, (*totals, *costs, *paid), done, tuple(flat.checks)
+
+        flat = self.flat
+        closed, like = jax.make_jaxpr(init, return_shape=True)(flat.key.struct)
+        return flat.inline(closed, [flat.key], Scope(self._horizon.source)), like
+
+    def _trace_step(self, like: PyTree) -> tuple[list[Node], PyTree]:
+        flat = self.flat
+        closed, like, cost = contracts.trace_step(
+            self._chain.step, like, flat.key.struct
         )
-
-    kept = len(costs) * (3 if itemise else 1)
-    start, transition = (
-        dataclasses.replace(
-            stage, costs=stage.costs[:kept], samples=tuple(samples), gauges=tuple(more)
+        likes, self.state_tree = jax.tree.flatten(like)
+        self._state = tuple(flat.graph.input("state", x, varies=True) for x in likes)
+        results = flat.inline(
+            closed, [*self._state, flat.key], Scope(self._horizon.source)
         )
-        for stage, samples, more in (
-            (start, start_samples, [flat.call(jnp.zeros_like, x) for x in gauges]),
-            (transition, flat.samples, gauges),
+        following, costs = results[: len(likes)], results[len(likes) :]
+        return following, jax.tree.structure(cost).unflatten(costs)
+
+    def _trace_stop(self) -> tuple[Node | None, Node]:
+        """Whether a path stops early, if any can, and whether this is its last step."""
+        flat, stop = self.flat, self._horizon.stop
+        final = np.uint32(max(self._horizon.limit, 1) - 1)
+        last = flat.call(lambda step: step == final, flat.step)
+        if stop is None:
+            return None, last
+        done = self._on_state(lambda x: contracts.as_flag(stop(x)), self._following)
+        done = flat.call(jnp.logical_or, done, last) if self._horizon.truncate else done
+        return done, done
+
+    def _trace_terminal(self) -> PyTree:
+        def terminal(state: PyTree) -> PyTree:
+            given = self._chain.terminal
+            value = None if given is None else given(state)
+            return contracts.as_arrays(value, "The result of `terminal`")
+
+        if self._horizon.limit > 0:
+            return self._on_state(terminal, self._following, active=self._last)
+        self.flat.checks = []
+        return self._on_state(terminal, self._first)
+
+    def _align(self, cost: PyTree, terminal: PyTree) -> Itemised:
+        cost, terminal = self.flat.call(contracts.align_costs, cost, terminal)
+        self.cost_tree = jax.tree.structure(cost)
+        return Itemised(tuple(jax.tree.leaves(cost)), tuple(jax.tree.leaves(terminal)))
+
+    def program(self) -> Program:
+        flat, horizon = self.flat, self._horizon
+        zeros = tuple(flat.call(jnp.zeros_like, cost) for cost in self._costs.step)
+        nothing = {"costs": zeros, "itemised": Itemised(zeros, zeros)}
+        start = dataclasses.replace(self._start, state=self._first, **nothing)
+        weight = None
+        if horizon.limit == 0:
+            ends, checks = self._costs.terminal, (*start.checks, *flat.checks)
+            start = dataclasses.replace(
+                start, costs=ends, itemised=Itemised(zeros, ends), checks=checks
+            )
+            transition = Stage(self._state, **nothing)
+        else:
+            transition, weight = self._transition(zeros)
+            empty = functools.partial(flat.call, jnp.zeros_like)
+            start = dataclasses.replace(
+                start, settling=jax.tree.map(empty, transition.settling)
+            )
+        return Program(
+            graph=flat.graph,
+            consts=tuple(flat.consts),
+            key=flat.key,
+            path=flat.path,
+            step=flat.step,
+            state=self._state,
+            start=start,
+            transition=transition,
+            limit=horizon.limit,
+            overflow=horizon.overflow,
+            tolerance=horizon.tolerance,
+            weight=weight and weight.node,
+        ).extend([weight] if weight else [])
+
+    def _transition(self, zeros: tuple[Node, ...]) -> tuple[Stage, Leaf | None]:
+        flat, horizon, costs = self.flat, self._horizon, self._costs.step
+        ends = None
+        if self._chain.terminal is not None:
+            masked = functools.partial(flat.call, lambda last, x: jnp.where(last, x, 0))
+            ends = tuple(masked(self._last, end) for end in self._costs.terminal)
+        counts = horizon.counts and self._on_state(horizon.counts, self._following)
+        totals, weight = discounted(flat, horizon.discount, counts, costs, ends)
+        settling = ()
+        if horizon.window:
+            states = map(self.state_tree.unflatten, (self._state, self._following))
+            window = flat.call(horizon.window, flat.step, *states)
+            rows = [flat.call(in_window, cost, window) for cost in costs]
+            totals, settling = zip(*rows, strict=True) if rows else ((), ())
+        stage = dataclasses.replace(
+            flat.stage(),
+            state=self._following,
+            costs=tuple(totals),
+            done=self._done,
+            settling=settling,
+            itemised=Itemised(costs, ends or zeros),
         )
-    )
-    inputs = tuple(flat.consts), flat.key, flat.path, flat.step, tuple(state)
-    horizon = limit, span.overflow, span.tolerance, weights[0][0] if weights else None
-    model = Model(flat.graph, *inputs, start, transition, *horizon).extend(weights)
-    model = with_nan_checks(model if itemise else model.prune())
-    return Traced(model, tuple(flat.consts.values()), state_tree, cost_tree)
+        return stage, weight
 
+    def _on_state(self, function: Any, leaves: Sequence[Node], **scope: Any) -> Any:
+        state = self.state_tree.unflatten(leaves)
+        return self.flat.call(function, state, scope=Scope(**scope))
 
-def _conform(
-    flat: Flattener, nodes: Sequence[Node], state: Sequence[Node]
-) -> tuple[Node, ...]:
-    return tuple(
-        flat.localise(node)
-        if node.dtype == leaf.dtype
-        else flat.call(functools.partial(jnp.asarray, dtype=leaf.dtype), node)
-        for node, leaf in zip(nodes, state, strict=False)
-    )
-
-
-def _masked(last: Array, value: Array) -> Array:
-    return jnp.where(last, value, 0)
-
-
-def _in_window(
-    cost: Array, weight: Array, contrast: Array, place: Array
-) -> list[Array]:
-    """The cost's part in the mean, and in the gauges of the test for settling."""
-    parts = (
-        weight * cost,
-        contrast * cost,
-        weight * cost**2,
-        weight * (place - 0.5) * cost,
-    )
-    return [part.astype(cost.dtype) for part in parts]
-
-
-def _discounted(
-    flat: Flattener,
-    discount: Any,
-    counts: Node | None,
-    costs: list[Node],
-    ends: list[Node],
-    terminal: Any,
-) -> tuple[list[Node], list[tuple[Node, Node, Node]]]:
-    """What each step adds, and the leaf of state that holds the running discount."""
-    pairs = list(zip(costs, ends, strict=True))
-    if isinstance(discount, int | float) and discount == 1:
-        plain = terminal is None
-        return [
-            cost if plain else flat.call(jnp.add, cost, end) for cost, end in pairs
-        ], []
-    factor = flat.call(
-        lambda: jnp.asarray(NONNEGATIVE.check("`discount`", discount), float)
-    )
-    if counts is not None:
-        factor = flat.call(lambda flag, x: jnp.where(flag, x, 1), counts, factor)
-    weight = flat.graph.input("state", factor, varies=True)
-
-    def total(cost: Array, end: Array, weight: Array, factor: Array) -> Array:
-        return (weight * (cost + factor * end)).astype(cost.dtype)
-
-    totals = [flat.call(total, cost, end, weight, factor) for cost, end in pairs]
-    following = flat.call(jnp.multiply, weight, factor)
-    return totals, [(weight, flat.call(jnp.ones_like, factor), following)]
+    def _conform(self, nodes: Sequence[Node]) -> tuple[Node, ...]:
+        flat = self.flat
+        return tuple(
+            flat.localise(node)
+            if node.dtype == leaf.dtype
+            else flat.call(functools.partial(jnp.asarray, dtype=leaf.dtype), node)
+            for node, leaf in zip(nodes, self._state, strict=True)
+        )

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -12,14 +12,15 @@ from jax import lax
 from jax.core import Tracer
 from jax.extend.core import Literal
 
-from .._distributions import bits
-from .._distributions.marks import Form, mark_p
+from .._core import bits
+from .._core.errors import Kind, Problem
+from .._core.hints import store
+from .._distributions.marks import mark_p
 from .._distributions.primitives import draw_p, require_p, words_p
-from .._errors import Kind, Problem
-from .._markers import hold
+from .._graph.nodes import Graph, Node
+from .._graph.operations import COMPARISONS, describe_sign, is_callback, sign_of
+from .._graph.program import Check, Sample, Stage
 from . import jaxprs, samplers
-from .graph import Graph, Node
-from .operations import COMPARISONS, describe_sign, is_callback, sign_of
 from .signals import count_p, refuse_p
 from .sources import jax_function, locate, quote
 
@@ -27,39 +28,6 @@ from .sources import jax_function, locate, quote
 UNROLL_LIMIT = 4000
 
 _CALLS = frozenset("jit pjit closed_call core_call remat2 checkpoint".split())
-
-
-@dataclasses.dataclass(frozen=True)
-class Check:
-    """`problem` arises where any element of `bad` is true."""
-
-    bad: Node
-    problem: Problem
-
-
-@dataclasses.dataclass(frozen=True)
-class Sample:
-    """A call of a distribution's `sample`.
-
-    Attributes:
-        arrays: What the distribution holds.
-        terms: Empty, or once the sample is sealed, some nodes for each array.
-    """
-
-    form: Form
-    source: str
-    value: Node
-    key: Node
-    arrays: tuple[Node, ...]
-    terms: tuple[tuple[Node | None, ...], ...] = ()
-
-    @property
-    def nodes(self) -> tuple[Node, ...]:
-        return self.value, self.key, *self.arrays, *jax.tree.leaves(self.terms)
-
-    def replace(self, nodes: Mapping[Node, Node]) -> "Sample":
-        fields = self.value, self.key, self.arrays, self.terms
-        return Sample(self.form, self.source, *jax.tree.map(nodes.__getitem__, fields))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,12 +47,18 @@ class Builder:
         self.checks: list[Check] = []
         self.samples: list[Sample] = []
 
-    def call(self, function: Callable[..., Any], *args: Node, scope: Any = None) -> Any:
-        """The nodes of `function(*args)`, in the pytree that it returns."""
+    def call(self, function: Callable[..., Any], *args: Any, scope: Any = None) -> Any:
+        """The nodes of `function(*args)`, for pytrees of nodes, in the pytree it gives."""
         trace = jax.make_jaxpr(function, return_shape=True)
-        closed, shapes = trace(*(arg.struct for arg in args))
-        results = self.inline(closed, args, scope or Scope())
+        closed, shapes = trace(*jax.tree.map(lambda node: node.struct, args))
+        results = self.inline(closed, jax.tree.leaves(args), scope or Scope())
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    def stage(self) -> Stage:
+        """A stage of no results, with the checks and the samples since the last one."""
+        stage = Stage((), (), checks=tuple(self.checks), samples=tuple(self.samples))
+        self.checks, self.samples = [], []
+        return stage
 
     def inline(self, closed: Any, args: Sequence[Node], scope: Scope) -> list[Node]:
         jaxpr = getattr(closed, "jaxpr", closed)
@@ -273,7 +247,7 @@ class Flattener(Builder):
         streams = self.graph.add("streams", [key], (), None, {"shape": shape}, run)
         args = streams, self.path, self._shared_keys.get(key, self.step)
         # The engine holds the noise that needs no state. This is the rest.
-        run = bits.threefry if args[2] is self.step else _held_words
+        run = bits.threefry if args[2] is self.step else _stored_words
         words = self.graph.add("words", args, (), None, {}, run, scope.source)
         like = jax.ShapeDtypeStruct(key.shape + shape, jnp.uint32)
         return [self.graph.get(words, position, like) for position in range(2)]
@@ -300,8 +274,8 @@ def _unrolls(equation: Any, scope: Scope) -> bool:
     )
 
 
-def _held_words(*operands: Any) -> bits.Words:
-    return hold(bits.threefry(*operands))
+def _stored_words(*operands: Any) -> bits.Words:
+    return store(bits.threefry(*operands))
 
 
 def _counter(counter: jax.Array, wanted: jax.Array, step: jax.Array) -> jax.Array:

@@ -8,7 +8,7 @@ from jax.extend.core import Literal, jaxprs_in_params
 from .._distributions.laws import DiscreteLaw
 from .._distributions.marks import mark_p
 from .._distributions.primitives import draw_p, require_p, words_p
-from .operations import STEPPED, is_callback, is_real
+from .._graph.operations import STEPPED, is_callback, is_real
 from .sources import locate
 
 # The comparator of a sort and the update of a scatter are not code of the user's.

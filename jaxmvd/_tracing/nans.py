@@ -4,21 +4,23 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from .._errors import Kind, Problem
-from .flatten import Builder, Check
-from .graph import Node
-from .model import Model, Stage
-from .operations import IDENTITIES, MOVES, sign_of
+from .._core.errors import Kind, Problem
+from .._graph.nodes import Node
+from .._graph.operations import IDENTITIES, MOVES, sign_of
+from .._graph.program import Check, Program, Stage
+from .flatten import Builder
 from .sources import quote
 
 
-def with_nan_checks(model: Model) -> Model:
+def with_nan_checks(program: Program) -> Program:
     """Check the state, and each parameter that the model computes with.
 
     A value that the model itself tests with `isnan`, or only selects, may be NaN.
     """
-    builder, nodes = Builder(model.graph), model.graph.ancestry(model.targets)
-    ours = set(model.graph.ancestry(model.start.results + model.transition.results))
+    builder, nodes = Builder(program.graph), program.graph.ancestry(program.targets)
+    ours = set(
+        program.graph.ancestry(program.start.results + program.transition.results)
+    )
     tests = [
         node
         for node in nodes
@@ -27,9 +29,9 @@ def with_nan_checks(model: Model) -> Model:
     ]
     named = {
         node
-        for stage in (model.start, model.transition)
+        for stage in (program.start, program.transition)
         for check in stage.checks
-        for node in model.graph.ancestry([check.bad])
+        for node in program.graph.ancestry([check.bad])
         if not check.bad.varies
     }
 
@@ -60,15 +62,17 @@ def with_nan_checks(model: Model) -> Model:
             check(
                 node, Kind.STATE, message + (quote(node.source) if node.source else "")
             )
-            for leaf, node in zip(model.state, stage.state, strict=True)
+            for leaf, node in zip(program.state, stage.state, strict=True)
             if node.real and node is not leaf and not is_tested(leaf)
         )
         return dataclasses.replace(stage, checks=(*stage.checks, *others, *leaves))
 
     return dataclasses.replace(
-        model,
-        start=checked(model.start, "The state that `init` gives is NaN.", *parameters),
-        transition=checked(model.transition, "The state that `step` returns is NaN."),
+        program,
+        start=checked(
+            program.start, "The state that `init` gives is NaN.", *parameters
+        ),
+        transition=checked(program.transition, "The state that `step` returns is NaN."),
     )
 
 

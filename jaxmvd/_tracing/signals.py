@@ -1,19 +1,15 @@
 """The primitives by which a process in continuous time speaks to the tracer."""
 
 import jax
-from jax.extend.core import Primitive
-from jax.interpreters import ad
 from jaxtyping import Array, Bool, PRNGKeyArray, UInt32
 
-from .._markers import unary
+from .._core.primitives import define
+from .._graph.nodes import Node
+from .._graph.program import Program
 
-tag_p = unary("jaxmvd_tag", lambda value, **_: value)
-ad.defjvp(tag_p, lambda tangent, *_, **__: tangent)
-
+tag_p = define("jaxmvd_tag")
 # Neither of these outlives tracing.
-refuse_p, count_p = Primitive("jaxmvd_refuse"), Primitive("jaxmvd_count")
-refuse_p.def_abstract_eval(lambda bad, *, message: bad)
-count_p.def_abstract_eval(lambda key, counter, wanted: key)
+refuse_p, count_p = define("jaxmvd_refuse"), define("jaxmvd_count")
 
 
 def tag(value: Array, name: str) -> Array:
@@ -35,3 +31,8 @@ def counted(
     No value of `counter` may be wanted twice on a path.
     """
     return count_p.bind(jax.random.fold_in(key, salt), counter, wanted)
+
+
+def tagged(program: Program) -> dict[str, Node]:
+    nodes = program.graph.ancestry(program.transition.targets)
+    return {node.params["name"]: node for node in nodes if node.op == tag_p.name}

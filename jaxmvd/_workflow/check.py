@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._distributions.bits import as_key
-from .._errors import whole_number
+from .._core.bits import as_key
+from .._core.errors import whole_number
 from .flat import FlatLoss, Loss
 from .tables import table, with_error
 

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from scipy import special
 
-from .._distributions.bits import as_key
-from .._errors import whole_number
+from .._core.bits import as_key
+from .._core.errors import whole_number
 from .flat import FlatLoss, Loss
 from .tables import table
 

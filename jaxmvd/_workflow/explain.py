@@ -9,9 +9,9 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from .._engine.rule import once_p
 from .._estimators.base import Estimator
+from .._graph.operations import COMPARISONS, DRAW, is_continuous_draw
 from .._tracing import jaxprs
-from .._tracing.operations import COMPARISONS, DRAW, is_continuous_draw
-from .._tracing.races import tagged
+from .._tracing.signals import tagged
 from .._tracing.sources import short, source_text
 from .flat import FlatLoss, Loss
 from .tables import table
@@ -65,7 +65,9 @@ def explain(loss: Loss, params: PyTree, key: PRNGKeyArray) -> Explanation:
         for found in jaxprs.find(closed, once_p)
     )
     rows = {
-        row for task, positions in gradients for row in _rows(task.estimator(positions))
+        row
+        for simulation, positions in gradients
+        for row in _rows(simulation.estimator(positions))
     }
 
     def place(row: Row) -> tuple[str, int, Row]:
@@ -76,21 +78,25 @@ def explain(loss: Loss, params: PyTree, key: PRNGKeyArray) -> Explanation:
 
 
 def _rows(estimator: Estimator) -> Iterator[Row]:
-    model, treatments = estimator.model, estimator.treatments()
-    sealed = {one.value: one for one in model.start.samples + model.transition.samples}
+    program, treatments = estimator.program, estimator.treatments()
+    held = {
+        one.value: one for one in program.start.samples + program.transition.samples
+    }
     inside = {
         node
-        for one in sealed.values()
-        for node in set(model.graph.ancestry([one.value]))
-        - set(model.graph.ancestry([one.key, *one.arrays]))
+        for one in held.values()
+        for node in set(program.graph.ancestry([one.value]))
+        - set(program.graph.ancestry([one.key, *one.arrays]))
     }
     # The noise of a jump process is no draw of the user's.
-    inside |= {x.args[0] for name, x in tagged(model).items() if name != "rates"}
-    for node in model.graph.ancestry(model.start.results + model.transition.results):
+    inside |= {x.args[0] for name, x in tagged(program).items() if name != "rates"}
+    for node in program.graph.ancestry(
+        program.start.results + program.transition.results
+    ):
         moves = bool(estimator.moving.intersection(node.args))
-        if node in sealed:
+        if node in held:
             kind, usual = (
-                f"{sealed[node].form.kind.__name__} draw",
+                f"{held[node].form.kind.__name__} draw",
                 "no parameter reaches it",
             )
         elif node.params.get("name") == "rates":

@@ -13,8 +13,8 @@ import optax
 from jaxtyping import Float, PRNGKeyArray, PyTree
 from tqdm import tqdm
 
-from .._distributions.bits import as_key
-from .._errors import whole_number
+from .._core.bits import as_key
+from .._core.errors import whole_number
 from .descent import LONGEST_BLOCK, Descent, Iterate, run_block
 from .flat import FlatLoss, Loss
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from .._core.errors import whole_number
 from .._distributions.discrete import Categorical
-from .._errors import whole_number
 from .._processes.chain import Chain
 from ._arguments import (
     Matrix,

@@ -1,0 +1,99 @@
+"""Which values move with the differentiated inputs, and which with continuous noise."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+
+import jax
+import jax.numpy as jnp
+
+from .._graph.nodes import Graph, Node
+from .._graph.operations import is_continuous_draw
+from .._graph.program import Program
+
+# A value matters only when the first node, a scalar, equals the integer.
+Condition = tuple[Node, int]
+
+_FLAT = frozenset("stop_gradient frozen floor ceil round sign".split())
+
+
+@dataclasses.dataclass(frozen=True)
+class Dependence:
+    seeds: tuple[Node, ...]
+    moving: frozenset[Node]
+    noisy: frozenset[Node]
+
+
+def find_dependence(program: Program, differentiated: Iterable[Node]) -> Dependence:
+    """A continuous draw is differentiated if its noise is among `differentiated`."""
+    nodes = program.graph.ancestry(program.nodes)
+    given = set(differentiated)
+    differentiated = [
+        node
+        for node in nodes
+        if (node in given and node.op == "const")
+        or (is_continuous_draw(node) and node.args[0] in given)
+    ]
+    return Dependence(
+        tuple(differentiated),
+        _spread(program, nodes, differentiated, lambda node: node.op not in _FLAT),
+        _spread(program, nodes, filter(is_noise, nodes), lambda node: not node.jump),
+    )
+
+
+def is_noise(node: Node) -> bool:
+    """Whether continuous noise enters here, by a law that is known or not."""
+    if node.dtype is None or not node.real or not node.varies:
+        return False
+    operands = node.args[0].args if node.op == "get" else node.args
+    return (
+        is_continuous_draw(node)
+        or node.op == "bitcast_convert_type"
+        or any(
+            arg.dtype is not None and jnp.issubdtype(arg.dtype, jax.dtypes.prng_key)
+            for arg in operands
+        )
+    )
+
+
+def _spread(
+    program: Program,
+    nodes: list[Node],
+    seeds: Iterable[Node],
+    passes: Callable[[Node], bool],
+) -> frozenset[Node]:
+    reached = set(seeds)
+    rows = list(
+        zip(program.state, program.start.state, program.transition.state, strict=True)
+    )
+    while True:
+        for node in nodes:
+            if node.real and passes(node) and reached.intersection(node.args):
+                reached.add(node)
+        leaves = {leaf for leaf, *values in rows if reached.intersection(values)}
+        if leaves <= reached:
+            return frozenset(reached)
+        reached |= leaves
+
+
+def find_conditions(
+    graph: Graph, results: Iterable[Node]
+) -> dict[Node, frozenset[Condition]]:
+    """For each node, what must hold for it to reach `results` through the selects."""
+    found = dict.fromkeys(results, frozenset[Condition]())
+    for node in reversed(graph.ancestry(found)):
+        for position, arg in enumerate(node.args):
+            needed = found[node]
+            if node.op == "select_n" and position > 0:
+                which = node.args[0]
+                while which.op == "broadcast_in_dim":
+                    which = which.args[0]
+                if which.shape == ():
+                    needed = needed | {(which, position - 1)}
+            found[arg] = found.get(arg, needed) & needed
+    return found
+
+
+def exclusive(first: Iterable[Condition], second: Iterable[Condition]) -> bool:
+    """Whether the two can never both hold."""
+    taken = dict(first)
+    return any(taken.get(which, case) != case for which, case in second)

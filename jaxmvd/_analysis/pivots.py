@@ -1,0 +1,224 @@
+"""How a comparison is solved for its pivot, worked out before any number is known."""
+
+import dataclasses
+from collections.abc import Iterable
+
+import jax.numpy as jnp
+
+from .._distributions.laws import BernoulliLaw
+from .._graph.nodes import Graph, Node
+from .._graph.operations import (
+    DRAW,
+    ELEMENTWISE,
+    FROZEN,
+    IDENTITIES,
+    INTERPOLATE,
+    LINEAR,
+    is_comparison,
+    is_continuous_draw,
+    is_discrete_draw,
+    sign_of,
+)
+from .._tracing.flatten import Builder, Scope
+
+# Jumps that bound no cell: a remembered outcome, and a parameter of a scored draw.
+RECALL = "recall"
+
+_MOST_ROOTS = 4
+_NO_POLYNOMIAL = 3
+_ONE_ROOT = IDENTITIES | {
+    *"add add_any sub neg mul div max min select_n exp log log1p expm1".split(),
+    *"sqrt rsqrt logistic tanh erf erf_inv".split(),
+    INTERPOLATE,
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Comparison:
+    """The nodes that all flip where `gap` passes through 0, on the same side of it.
+
+    As a boundary of a cell, a count or a category is its own `gap` and only member.
+    """
+
+    gap: Node
+    members: tuple[Node, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Equation:
+    """A comparison as a function of one draw, while earlier jumps stay as they fell.
+
+    Attributes:
+        layers: Invertible operations from the gap down, each with the position of its
+            operand that the draw moves.
+        core: What is left under the layers, if it is affine or `quadratic` in the
+            draw. Otherwise the root must be searched for.
+        aligned: Whether each element moves with the draw's element at its place alone.
+    """
+
+    comparison: Comparison
+    layers: tuple[tuple[Node, int], ...]
+    core: Node | None
+    aligned: bool
+    quadratic: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Pivot:
+    """A draw that moves a comparison.
+
+    Attributes:
+        moved: The nodes that move smoothly with the draw.
+        pinned: The earlier jumps that depend on the draw.
+        boundaries: Those of them that bound the cell, earliest first.
+    """
+
+    draw: Node
+    equation: Equation
+    moved: frozenset[Node]
+    pinned: tuple[Node, ...]
+    boundaries: tuple[Equation, ...]
+
+    @property
+    def aligned(self) -> bool:
+        return all(equation.aligned for equation in (self.equation, *self.boundaries))
+
+
+def group_comparisons(graph: Graph, nodes: Iterable[Node]) -> list[Comparison]:
+    """Group the comparisons and the coins among `nodes`. Twins count once."""
+    groups: dict[tuple[Node, Node, bool], list[Node]] = {}
+    for node in nodes:
+        first, second = node.args
+        if node.op in ("eq", "ne"):
+            first, second = sorted(node.args)
+        elif node.op in ("lt", "ge", DRAW):
+            first, second = second, first
+        groups.setdefault((first, second, node.op in ("eq", "ne")), []).append(node)
+    call = Builder(graph).call
+    return [
+        Comparison(
+            call(jnp.subtract, first, second, scope=Scope(members[0].source)),
+            tuple(members),
+        )
+        for (first, second, _), members in groups.items()
+    ]
+
+
+def candidates(graph: Graph, gap: Node) -> list[Node]:
+    """The continuous draws that reach `gap` other than through a jump, latest first."""
+    reached = {gap}
+    for node in reversed(graph.ancestry([gap])):
+        if node in reached and not node.jump:
+            reached.update(arg for arg in node.args if arg.real)
+    return sorted(filter(is_continuous_draw, reached), reverse=True)
+
+
+def plan_pivot(
+    graph: Graph, comparison: Comparison, draw: Node, also: Iterable[Node] = ()
+) -> Pivot | Node:
+    """The plan, or else the jump whose cell cannot be found.
+
+    The jumps that lead to the nodes `also` bound the cell too.
+    """
+    nodes = [n for n in graph.ancestry([comparison.gap, *also]) if n.descends(draw)]
+    moved = _moved(nodes, draw)
+    pinned = tuple(node for node in nodes if node.jump and node is not draw)
+    edges = [
+        n for n in pinned if moved.intersection(n.args) and n.op not in (RECALL, FROZEN)
+    ]
+    for node in edges:
+        if not is_discrete_draw(node) and not is_comparison(node):
+            return node
+    counts = [n for n in edges if n.op == DRAW and not _is_coin(n)]
+    boundaries = group_comparisons(
+        graph, (node for node in edges if node not in counts)
+    )
+    moved |= {boundary.gap for boundary in boundaries}
+    boundaries += [Comparison(node, (node,)) for node in counts]
+    boundaries.sort(key=lambda boundary: boundary.members[0])
+    equation, *others = (
+        _equation(graph, c, draw, moved) for c in (comparison, *boundaries)
+    )
+    return Pivot(draw, equation, frozenset(moved), pinned, tuple(others))
+
+
+def _is_coin(draw: Node) -> bool:
+    return isinstance(draw.params["law"], BernoulliLaw)
+
+
+def _moved(nodes: list[Node], draw: Node) -> set[Node]:
+    moved = {draw}
+    for node in nodes:
+        if not node.jump and moved.intersection(node.args):
+            moved.add(node)
+    return moved
+
+
+def _equation(
+    graph: Graph, comparison: Comparison, draw: Node, moved: set[Node]
+) -> Equation:
+    nodes = [node for node in graph.ancestry([comparison.gap]) if node in moved]
+    degrees = {draw: 1}
+    for node in nodes:
+        if node is not draw:
+            degrees[node] = _degree(node, [degrees.get(arg, 0) for arg in node.args])
+    aligned = all(is_aligned(node, draw) for node in nodes)
+
+    node, layers, roots = comparison.gap, [], 1
+    while degrees.get(node) != 1:
+        positions = [i for i, arg in enumerate(node.args) if arg in moved]
+        count = root_count(node, positions[0]) if len(positions) == 1 else 0
+        if not 0 < roots * count <= _MOST_ROOTS:
+            if degrees.get(node) == 2 and 2 * roots <= _MOST_ROOTS:
+                return Equation(
+                    comparison, tuple(layers), node, aligned, quadratic=True
+                )
+            return Equation(comparison, (), None, aligned)
+        layers.append((node, positions[0]))
+        node, roots = node.args[positions[0]], roots * count
+    return Equation(comparison, tuple(layers), node, aligned)
+
+
+def is_aligned(node: Node, draw: Node) -> bool:
+    elementwise = node is draw or node.op in ELEMENTWISE or node.op == INTERPOLATE
+    return node.shape == draw.shape and (elementwise or draw.shape == ())
+
+
+def _degree(node: Node, operands: list[int]) -> int:
+    """Of `node` as a polynomial in the draw, given those of its operands."""
+    if not node.real:
+        return _NO_POLYNOMIAL
+    if node.op in ("mul", "dot_general"):
+        return sum(operands)
+    if node.op == "square" or (node.op == "integer_pow" and node.params["y"] == 2):
+        return 2 * operands[0]
+    linear = node.op in LINEAR or (node.op == "div" and operands[1] == 0)
+    return max(operands) if linear else _NO_POLYNOMIAL
+
+
+def root_count(node: Node, position: int) -> int:
+    """At how many values of one operand a comparison on `node` can flip, if known."""
+    operand = node.args[position]
+    if not operand.real:
+        return 0
+    if node.op == "broadcast_in_dim":
+        return int(operand.shape == ())
+    if node.op == "div" and position == 1:
+        return 1 if is_positive(operand) else 2
+    if node.op == "integer_pow":
+        return 2 - node.params["y"] % 2 if node.params["y"] > 0 else 0
+    if node.op == "pow":
+        if position == 1 or is_positive(operand):
+            return 1
+        return 2 if sign_of(node.args[1]) == "+" else 0
+    if node.op in ("abs", "square"):
+        return 2
+    return int(node.op in _ONE_ROOT and (node.op != INTERPOLATE or position == 0))
+
+
+def is_positive(node: Node) -> bool:
+    if node.op in ("add", "mul", "div") or node.op in IDENTITIES:
+        return all(map(is_positive, node.args))
+    if is_continuous_draw(node):
+        return node.params["law"].positive
+    return node.op in ("exp", "logistic") or sign_of(node) == "+"

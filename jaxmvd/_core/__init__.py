@@ -1,0 +1,1 @@
+"""What every stage shares: errors, faults, primitives, hints to XLA and the hash."""

@@ -1,0 +1,1 @@
+"""Control variates, and their fit."""

@@ -1,0 +1,1 @@
+"""How much probability crosses a site: draws, thresholds and their roots."""

@@ -1,0 +1,143 @@
+"""A step as a function of its pivot, with the other noise and earlier jumps held."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..._analysis.pivots import Pivot
+from ..._distributions.laws import ContinuousLaw, Reals
+from ..._graph.evaluate import Values, evaluate, parameters_of, sloped
+from ..._graph.nodes import Node
+from ..._graph.operations import IDENTITIES, LINEAR, MOVES, SUMS
+
+Index = Int[Array, ""] | int | None
+
+_DEEPEST_SUM = 3
+
+
+def places(shape: tuple[int, ...]) -> Int[Array, "..."]:
+    """The flat index of each element."""
+    return jnp.arange(jnp.empty(shape, bool).size, dtype=jnp.int32).reshape(shape)
+
+
+def pick(value: Any, shape: tuple[int, ...], element: Index) -> Array:
+    """An element of `value` as broadcast to `shape`, or all of them for None."""
+    if element is not None and jnp.ndim(value) == 0:
+        return jnp.asarray(value)
+    value = jnp.broadcast_to(value, shape)
+    return value if element is None else value.ravel()[element]
+
+
+@dataclasses.dataclass(frozen=True)
+class PivotView:
+    """Moves the element `index` of the pivot, or each on its own if that is None."""
+
+    pivot: Pivot
+    fixed: Values
+    pinned: Values
+    index: Index
+
+    @property
+    def law(self) -> ContinuousLaw:
+        return self.pivot.draw.params["law"]
+
+    @property
+    def sample(self) -> Reals:
+        return self._own(self.fixed[self.pivot.draw])
+
+    @property
+    def parameters(self) -> list[Reals]:
+        return list(map(self._own, parameters_of(self.pivot.draw, self.fixed)))
+
+    def _own(self, value: Array) -> Array:
+        return pick(value, self.pivot.draw.shape, self.index)
+
+    def place(self, point: Reals) -> Reals:
+        """The whole draw, with `point` in the pivot's place."""
+        draw = self.pivot.draw
+        if self.index is None or draw.size == 1:
+            return jnp.broadcast_to(point, draw.shape)
+        return jnp.where(places(draw.shape) == self.index, point, self.fixed[draw])
+
+    def given(self, targets: Sequence[Node], draws: Values) -> Values:
+        pinned = {
+            node: value for node, value in self.pinned.items() if node not in targets
+        }
+        return evaluate(targets, self.fixed, {**pinned, **draws}, rule=sloped)
+
+    def value(self, node: Node, element: Index, point: Reals) -> Array:
+        values = self.given([node], {self.pivot.draw: self.place(point)})
+        return pick(values[node], node.shape, element)
+
+    def slope(self, node: Node, element: Index, point: Reals) -> Reals:
+        along = lambda point: self.value(node, element, point)  # noqa: E731
+        return jax.jvp(along, (point,), (jnp.ones_like(point),))[1]
+
+    def rounding(self, node: Node, point: Reals) -> Float[Array, "..."]:
+        """A bound on the rounding error of `node`, as a function of the pivot."""
+        draw = self.pivot.draw
+        values = self.given([node], {draw: self.place(point)})
+        errors = {draw: ulp(values[draw])}
+        for other in sorted(values):
+            if other is draw or not other.real or other in self.pinned:
+                continue
+            if other.descends(draw) and errors.keys() & set(other.args):
+                errors[other] = _rounding(other, values, errors)
+            elif other.op in SUMS and other.varies:
+                errors[other] = _recomputed(other, self.fixed, _DEEPEST_SUM)
+        return errors[node]
+
+
+def irregular(node: Node) -> Array:
+    """Numbers in [1, 2] that no linear map of the user's will cancel exactly."""
+    if node.size <= 64:
+        position = np.arange(node.size).reshape(node.shape) + node.index / 7
+        return jnp.asarray(1.5 + 0.5 * np.sin(position**2), node.dtype)
+    position = jnp.arange(node.size, dtype=float).reshape(node.shape) + node.index / 7
+    return (1.5 + 0.5 * jnp.sin(position**1.5)).astype(node.dtype)
+
+
+def ulp(value: Array) -> Array:
+    return jnp.finfo(value.dtype).eps * abs(value)
+
+
+def _recomputed(node: Node, fixed: Values, depth: int) -> Any:
+    """How far two copies of a sum can differ, if XLA fuses a product into one alone."""
+    if depth == 0 or node.op not in SUMS:
+        return 0
+    terms = evaluate(node.args, fixed)
+    return sum(ulp(terms[x]) + _recomputed(x, fixed, depth - 1) for x in node.args)
+
+
+def _rounding(node: Node, values: Values, errors: Values) -> Any:
+    if node.op == "get":
+        return sloped(node, errors[node.args[0]])
+    operands = [values[arg] for arg in node.args]
+    if node.op == "dot_general":
+        operands = [abs(operand) for operand in operands]
+    own = 0 if node.op in MOVES | IDENTITIES - {"convert_element_type"} else 4
+    own = min(own, 1) if node.op in LINEAR | {"mul", "div"} else own
+
+    def reals(results: Any) -> list[Any]:
+        return [
+            x if jnp.issubdtype(x.dtype, jnp.floating) else jnp.zeros(x.shape)
+            for x in jax.tree.leaves(results)
+        ]
+
+    total = [own * ulp(result) for result in reals(values[node])]
+    for i, arg in enumerate(node.args):
+        if arg in errors:
+
+            def partial(operand: Array, i: int = i) -> list[Any]:
+                return reals(sloped(node, *operands[:i], operand, *operands[i + 1 :]))
+
+            _, changes = jax.jvp(partial, (operands[i],), (errors[arg],))
+            total = [
+                error + abs(more) for error, more in zip(total, changes, strict=True)
+            ]
+    return total if node.dtype is None else total[0]

@@ -1,0 +1,1 @@
+"""Estimators that weigh the costs of a single run."""

@@ -1,0 +1,1 @@
+"""Pairs of phantoms: their births, slots and couplings."""

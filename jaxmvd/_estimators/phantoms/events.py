@@ -1,0 +1,123 @@
+"""All the events of a stage, for the methods that replay them."""
+
+from collections.abc import Callable, Sequence
+
+from ..._analysis.held_samples import (
+    HeldSample,
+    find_held,
+    has_triples,
+    hold_samples,
+    is_count,
+    is_swappable,
+)
+from ..._analysis.sites import Flip, Threshold, find_sites
+from ..._core.errors import BiasError
+from ..._core.faults import Code, least
+from ..._graph.nodes import Node
+from ..._graph.program import Program, Sample
+from ..base import Events, Lane
+from ..flows.crossings import find_crossings
+from ..flows.draws import edge_fault, find_flipping, find_swapping
+from ..flows.sensitivity import Memory, Sensitivity
+from ..process_site import ProcessSite, process_site
+from .births import Birth, give_births
+
+# With more draws than this, one that must be held has them all held.
+_MOST_TRIED = 12
+
+
+def is_users_count(sample: Sample) -> bool:
+    return is_count(sample) and has_triples(sample)
+
+
+class EventFinder:
+    """Raises `BiasError` if, with the `chosen` samples held, some jump has no site."""
+
+    def __init__(
+        self,
+        program: Program,
+        differentiated: Sequence[Node],
+        chosen: Callable[[Sample], bool],
+    ) -> None:
+        program = hold_samples(program, differentiated, chosen, scored=False)
+        self.sites = sites = find_sites(program, differentiated)
+        self._stages = {True: sites.start, False: sites.transition}
+        self._held = {
+            first: tuple(find_held(sites.program, one.stage, sites.dependence))
+            for first, one in self._stages.items()
+        }
+        self.at_start = sites.start.all + self._held[True]
+        self.process_site = process_site(sites)
+        self._sensitivity = Sensitivity(
+            sites, self.process_site and self.process_site.node
+        )
+        self.all: tuple[Flip | Threshold | HeldSample | ProcessSite, ...] = (
+            *(sites.all + self._held[True] + self._held[False]),
+            *([self.process_site] if self.process_site else []),
+        )
+
+    def find(
+        self, lane: Lane, memory: Memory | None
+    ) -> tuple[list[Events], Memory, Code]:
+        sites = self._stages[lane.first]
+        moves, memory, code = self._sensitivity.watch(lane, memory)
+        events: list[Events] = [
+            find_flipping(site, lane, moves(site.draw.args[-1])) for site in sites.flips
+        ]
+        if self.process_site and not lane.first:
+            events.append(self.process_site.events(lane, moves(self.process_site.node)))
+        codes = [code]
+        for site in self._held[lane.first]:
+            events.append(find_swapping(site, lane))
+            codes.append(edge_fault(site, lane, moves(site.array)))
+        for site in sites.thresholds:
+            crossings, code = find_crossings(site, lane)
+            events += crossings
+            codes.append(code)
+        return events, memory, least(codes)
+
+    def births(self, lane: Lane, events: Sequence[Events], most: int) -> list[Birth]:
+        graph = self.sites.program.graph
+        return give_births(graph, self._stages[lane.first], lane, events, most)
+
+    def treatments(self, name: str) -> dict[Node, str]:
+        found = {}
+        for site in self.all:
+            text = name if site.lasting else f"{name} for this step's cost"
+            if isinstance(site, Threshold):
+                text += f", {site.summary()}"
+                found |= dict.fromkeys(site.comparison.members, text)
+            elif isinstance(site, HeldSample):
+                text += (
+                    ", by its weak derivative" if site.by_triple else ", by its score"
+                )
+            found[site.node] = text
+        return found
+
+
+def fewest_held(program: Program, differentiated: Sequence[Node]) -> EventFinder:
+    """Draws stay pathwise, which has less variance, unless a jump would then be missed."""
+
+    def attempt(lines: set[str]) -> EventFinder:
+        def chosen(sample: Sample) -> bool:
+            return is_users_count(sample) or (
+                is_swappable(sample) and sample.source in lines
+            )
+
+        return EventFinder(program, differentiated, chosen)
+
+    try:
+        return attempt(set())
+    except BiasError as refusal:
+        samples = program.start.samples + program.transition.samples
+        lines = {sample.source for sample in samples if is_swappable(sample)}
+        try:
+            best = attempt(lines)
+        except BiasError:
+            raise refusal from None
+    for line in sorted(lines) if 1 < len(lines) <= _MOST_TRIED else ():
+        try:
+            best, lines = attempt(lines - {line}), lines - {line}
+        except BiasError:
+            continue
+    return best

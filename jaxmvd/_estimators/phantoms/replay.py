@@ -1,0 +1,174 @@
+"""Take a stage again on each side of one event: the birth of a pair of phantoms."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._analysis.pivots import RECALL
+from ..._analysis.sites import Threshold
+from ..._core.errors import Kind
+from ..._distributions.laws import Flags
+from ..._graph.evaluate import Values, evaluate
+from ..._graph.nodes import Graph, Node, mask
+from ..._graph.operations import PARTIAL
+from ..._graph.program import Stage
+from ..base import Events, Lane, Outcome, read_outcome
+from ..flows.crossings import Crossing, take
+from ..flows.pivot_view import places
+from ..flows.roots import WIDE
+
+Edits = dict[Node, Callable[[Any], Any]]
+
+
+def replay(
+    graph: Graph,
+    stage: Stage,
+    thresholds: Sequence[Threshold],
+    lane: Lane,
+    choice: Sequence[tuple[Events, Flags]],
+) -> tuple[Outcome, Outcome]:
+    """The outcomes to which, and from which, the chosen event's probability flows.
+
+    Comparisons that flip at one point take turns, in the order of the program: each
+    sees the earlier ones flipped and the later ones not. Their jumps so add up to the
+    whole jump once.
+    """
+    crossings = [pair for pair in choice if isinstance(pair[0], Crossing)]
+    draws = [pair for pair in choice if not isinstance(pair[0], Crossing)]
+    flips = {plus: _flips(draws, plus) for plus in (True, False)}
+
+    def read(values: Values) -> Outcome:
+        return read_outcome(stage, values, lane.faults, phantom=True)
+
+    if not crossings:
+        plus, minus = (
+            evaluate(stage.targets, lane.fixed, edits=e) for e in flips.values()
+        )
+        return read(plus), read(minus)
+
+    moved = functools.partial(_moves, crossings)
+    pivots = moved(0).keys()
+    touched = mask(pivots) | mask(flips[True]) | mask(flips[False])
+    jumps = [
+        node
+        for node in graph.ancestry(stage.results)
+        if node.jump
+        and node.lineage & touched
+        and node not in pivots
+        and node.op != RECALL
+    ]
+    partial = _is_partial(graph, stage, mask(pivots))
+    reach = WIDE if partial else 1
+    after = evaluate(jumps, lane.fixed, edits=moved(WIDE))
+
+    def side(plus: bool) -> list[Outcome]:
+        edits = _turns(jumps, thresholds, crossings, after, plus)
+        for draw, flip in flips[plus].items():
+            edits[draw] = _then(edits.get(draw), flip)
+        values = evaluate(jumps, lane.fixed, edits={**edits, **moved(-WIDE)})
+        outcomes = {node: values[node] for node in jumps}
+        swaps = {node: swap for node, swap in flips[plus].items() if not node.jump}
+        return [
+            read(evaluate(stage.targets, lane.fixed, outcomes, moved(margins) | swaps))
+            for margins in (-reach, reach)
+        ]
+
+    (minus, minus_above), (plus_below, plus) = side(False), side(True)
+    if partial:
+        minus, plus = _defined(minus, minus_above), _defined(plus, plus_below)
+    values = minus, minus_above, plus_below, plus
+    state = tuple(map(_unless_continuous, *(outcome.state for outcome in values)))
+    costs = tuple(map(_unless_continuous, *(outcome.costs for outcome in values)))
+    return plus._replace(state=state, costs=costs), minus
+
+
+def _is_partial(graph: Graph, stage: Stage, pivots: int) -> bool:
+    """Whether moving the pivots could take some formula out of its domain."""
+    nodes = graph.ancestry(stage.results)
+    checks = [check.bad for check in stage.checks if check.problem.kind is Kind.DRAW]
+    risky = [node for node in nodes if node.op in PARTIAL or node.dtype is None]
+    return any(node.lineage & pivots for node in risky + checks)
+
+
+def _defined(own: Outcome, across: Outcome) -> Outcome:
+    """While comparisons take turns, a formula may be defined only across the root."""
+
+    def choose(value: Array, other: Array) -> Array:
+        real = jnp.issubdtype(value.dtype, jnp.floating)
+        return jnp.where(jnp.isnan(value), other, value) if real else value
+
+    return Outcome(
+        tuple(map(choose, own.state, across.state)),
+        tuple(map(choose, own.costs, across.costs)),
+        own.done,
+        jnp.maximum(own.fault, across.fault),
+    )
+
+
+def _unless_continuous(
+    minus: Array, minus_above: Array, plus_below: Array, plus: Array
+) -> Array:
+    """`plus`, or `minus` where the two sides' formulas meet at the root.
+
+    Each phantom keeps the values of its own side of the root, where its formula is
+    defined. What does not jump is made equal, so that the pair can meet.
+    """
+    if not jnp.issubdtype(plus.dtype, jnp.floating):
+        return plus
+    below, above = plus_below - minus, plus - minus_above
+    meet = ((below <= 0) & (above >= 0)) | ((below >= 0) & (above <= 0))
+    return jnp.where(meet, minus, plus)
+
+
+def _flips(draws: Sequence[tuple[Any, Flags]], plus: bool) -> Edits:
+    edits: Edits = {}
+    for events, chosen in draws:
+        for node, other in events.side(plus).items():
+            edits[node] = _then(
+                edits.get(node), functools.partial(jnp.where, chosen, other)
+            )
+    return edits
+
+
+def _moves(crossings: Sequence[tuple[Any, Flags]], margins: float) -> Edits:
+    """Edits that put the chosen pivot so many margins above its root."""
+    edits: Edits = {}
+    for crossing, chosen in crossings:
+        root, draw = crossing.found.root, crossing.pivot.draw
+        move = functools.partial(
+            crossing.move, chosen, root.point + margins * root.margin
+        )
+        edits[draw] = _then(edits.get(draw), move)
+    return edits
+
+
+def _turns(
+    jumps: Sequence[Node],
+    thresholds: Sequence[Threshold],
+    crossings: Sequence[tuple[Any, Flags]],
+    after: Values,
+    inclusive: bool,
+) -> Edits:
+    """Edits that flip the jumps before the chosen one, and that too if `inclusive`."""
+    picked: dict[Node, Flags] = {}
+    for crossing, chosen in crossings:
+        picked[crossing.site.node] = picked.get(crossing.site.node, False) | chosen
+    leaders = {n: site.node for site in thresholds for n in site.comparison.members}
+    edits: Edits = {}
+    for node in jumps:
+        leader = leaders.get(node, node)
+        flags = [chosen.any() for other, chosen in picked.items() if leader < other]
+        if leader in picked and (inclusive or node.size > 1):
+            chosen, order = picked[leader], places(node.shape)
+            flags.append(chosen.any() & (order < take(chosen, order) + inclusive))
+        if flags:
+            forced = functools.reduce(jnp.logical_or, flags)
+            edits[node] = functools.partial(jnp.where, forced, after[node])
+    return edits
+
+
+def _then(first: Callable[[Any], Any] | None, second: Any) -> Callable[[Any], Any]:
+    return second if first is None else lambda value: second(first(value))

@@ -1,0 +1,54 @@
+"""A site that a kind of process has of its own, as every estimator sees it."""
+
+import abc
+from collections.abc import Sequence
+
+from jaxtyping import Array, Float
+
+from .._analysis.sites import Sites
+from .._core.faults import Code
+from .._distributions.laws import Flags
+from .._graph.evaluate import Values
+from .._graph.nodes import Node
+from .._graph.program import Program
+from .base import Batch, Events, Lane, Outcome
+from .phantoms.slots import Slots
+
+
+class ProcessSite(abc.ABC):
+    """It lies in every step. `moves` says which elements of `node` move on the path."""
+
+    lasting = True
+
+    @property
+    @abc.abstractmethod
+    def node(self) -> Node:
+        """The parameter of the step's law."""
+
+    @abc.abstractmethod
+    def events(self, lane: Lane, moves: Flags) -> Events:
+        """The flow of probability, for phantoms."""
+
+    @abc.abstractmethod
+    def couple(
+        self, slots: Slots, batch: Batch, uniform: Float[Array, " lanes"]
+    ) -> list[Outcome]:
+        """One step of each side of the pairs."""
+
+    @abc.abstractmethod
+    def score(self, lane: Lane, values: Values) -> Float[Array, ""]:
+        """Zero, whose derivative is the score of the step."""
+
+    @abc.abstractmethod
+    def edge_fault(self, lane: Lane, moves: Flags) -> Code:
+        """For methods that see only what a path does: whether they would miss a flow."""
+
+    def with_controls(
+        self, program: Program, differentiated: Sequence[Node]
+    ) -> Program | None:
+        """The program with more costs, whose means are 0, if the site has some."""
+        return None
+
+
+def process_site(sites: Sites) -> ProcessSite | None:
+    return sites.program.find_site(sites.program, sites.dependence)

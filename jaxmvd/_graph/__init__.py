@@ -1,0 +1,1 @@
+"""The traced program: its nodes, their evaluation and the table of operations."""

@@ -1,0 +1,157 @@
+"""Compute nodes, and compute them again when a few are changed."""
+
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.core import ShapedArray
+from jax.custom_derivatives import SymbolicZero
+from jax.interpreters import ad
+from jaxtyping import Array
+
+from .._core.primitives import define
+from .nodes import Node, mask
+from .operations import CURVED, SINGULAR, law_parameters
+
+Values = dict[Node, Any]
+Rule = Callable[..., Any]
+
+
+def plain(node: Node, *operands: Any) -> Any:
+    assert node.run is not None, f"The input {node} was given no value."
+    return node.run(*operands)
+
+
+def evaluate(
+    targets: Iterable[Node],
+    known: Mapping[Node, Any],
+    changed: Mapping[Node, Any] | None = None,
+    edits: Mapping[Node, Callable[[Any], Any]] | None = None,
+    rule: Rule = plain,
+) -> Values:
+    """The values of `targets`, and of the nodes read on the way to them.
+
+    Args:
+        known: Values to use wherever `changed` and `edits` have no effect.
+        changed: Values that replace those of their nodes.
+        edits: Functions applied to the values of their nodes.
+        rule: `rule(node, *operands)` computes a node.
+    """
+    edits = edits or {}
+    values: Values = dict(changed or {})
+    touched = mask(values) | mask(edits)
+    pending, needed = list(targets), {}
+    while pending:
+        node = pending.pop()
+        if node not in values and node not in needed:
+            stale = any(arg.lineage & touched for arg in node.args)
+            needed[node] = stale or node not in known
+            if needed[node]:
+                pending.extend(node.args)
+    for node in sorted(needed):
+        if needed[node]:
+            value = rule(node, *(values[arg] for arg in node.args))
+        else:
+            value = known[node]
+        values[node] = edits[node](value) if node in edits else value
+    return values
+
+
+def parameters_of(draw: Node, known: Values, rule: Rule = plain) -> list[Array]:
+    """The values of the parameters of a draw's law."""
+    values = evaluate(law_parameters(draw), known, rule=rule)
+    return [values[node] for node in law_parameters(draw)]
+
+
+def sloped(node: Node, *operands: Any) -> Any:
+    """A rule for slopes in the noise, which `stop_gradient` must not hide."""
+    return operands[0] if node.op == "stop_gradient" else careful(node, *operands)
+
+
+def careful(node: Node, *operands: Any) -> Any:
+    """A rule under which a zero tangent or cotangent stays zero.
+
+    Every branch is computed on every path, also where it is NaN. In plain JAX its
+    zero cotangent times a NaN slope would spoil the gradient.
+    """
+    if not (node.varies and node.real and _may_be_singular(node)):
+        return plain(node, *operands)
+    if node.op in CURVED:
+        return _scaled(node, *jnp.broadcast_arrays(*operands))
+    if node.op in ("max", "min"):
+        return _chosen(node, *jnp.broadcast_arrays(*operands))
+    return plain(node, *operands)
+
+
+def _may_be_singular(node: Node) -> bool:
+    seen, pending = set(), [node]
+    while pending:
+        node = pending.pop()
+        if node.op in ("max", "min") and not seen:
+            return True
+        if node.op in SINGULAR and not (node.op == "div" and not node.args[1].varies):
+            return True
+        seen.add(node)
+        pending.extend(a for a in node.args if a.varies and a.real and a not in seen)
+    return False
+
+
+def _scale(tangent: Array, slope: Array) -> Array:
+    return jnp.where(tangent == 0, 0, tangent * slope)
+
+
+def _scale_jvp(operands: Any, tangents: Any) -> tuple[Array, Array]:
+    terms = [
+        _scale_p.bind(tangent, other)
+        for tangent, other in zip(tangents, operands[::-1], strict=True)
+        if type(tangent) is not ad.Zero
+    ]
+    return _scale_p.bind(*operands), functools.reduce(lax.add, terms)
+
+
+def _scale_transpose(cotangent: Any, tangent: Any, slope: Array) -> list[Any]:
+    zero = type(cotangent) is ad.Zero
+    return [cotangent if zero else _scale_p.bind(cotangent, slope), None]
+
+
+_scale_p = define(
+    "jaxmvd_scale",
+    _scale,
+    like=lambda tangent, slope: ShapedArray(
+        tangent.shape or slope.shape, tangent.dtype
+    ),
+    jvp=_scale_jvp,
+    transpose=_scale_transpose,
+)
+
+
+_scaled = jax.custom_jvp(lambda node, *xs: plain(node, *xs), nondiff_argnums=(0,))
+_chosen = jax.custom_jvp(lambda node, *xs: plain(node, *xs), nondiff_argnums=(0,))
+
+
+@functools.partial(_scaled.defjvp, symbolic_zeros=True)
+def _scaled_jvp(node: Node, operands: Any, tangents: Any) -> tuple[Array, Array]:
+    terms = []
+    for i, tangent in enumerate(tangents):
+        if not isinstance(tangent, SymbolicZero):
+            partial = functools.partial(_with_operand, node, operands, i)
+            _, slope = jax.jvp(partial, (operands[i],), (jnp.ones_like(operands[i]),))
+            terms.append(_scale_p.bind(tangent, slope))
+    value = plain(node, *operands)
+    return value, functools.reduce(lax.add, terms) if terms else jnp.zeros_like(value)
+
+
+def _with_operand(node: Node, operands: Any, position: int, value: Array) -> Array:
+    return plain(node, *operands[:position], value, *operands[position + 1 :])
+
+
+@_chosen.defjvp
+def _chosen_jvp(node: Node, operands: Any, tangents: Any) -> tuple[Array, Array]:
+    value = plain(node, *operands)
+    first = jnp.where(
+        operands[1] == value, (tangents[0] + tangents[1]) / 2, tangents[0]
+    )
+    return value, jnp.where(operands[0] == value, first, tangents[1])

@@ -1,0 +1,61 @@
+"""The default method."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._estimators.base import Estimator
+from .._estimators.controls.surprises import controlled
+from .._estimators.phantoms.events import EventFinder, fewest_held
+from .._estimators.phantoms.pairs import Phantoms, phantoms
+from .._graph.nodes import Node
+from .._graph.program import Program
+from .base import Method
+
+# The martingales of a process's own site take up much of the noise that more slots would.
+_COMPENSATED_SLOTS = 4
+
+
+class Auto(Method):
+    """The best valid choice for each draw and comparison.
+
+    Discrete draws and thresholds get phantoms. A continuous draw is differentiated
+    pathwise, unless it feeds a jump that is no comparison. Then its weak derivative
+    serves, or its score where it has none. With enough paths, control variates are
+    fitted to the gradient.
+    """
+
+    def _prepare(self, program: Program, differentiated: Sequence[Node]) -> Estimator:
+        return phantoms(fewest_held(program, differentiated), None)
+
+    def _controlled(
+        self, plain: Estimator, program: Program, differentiated: Sequence[Node]
+    ) -> Estimator:
+        if not (isinstance(plain, Phantoms) and plain.lasting):
+            return plain
+        finder = plain.finder
+        if finder.process_site is None:
+            return controlled(plain)
+        alone = len(finder.all) == len(finder.at_start) + 1
+        if alone and (
+            extended := finder.process_site.with_controls(program, differentiated)
+        ):
+            own = len(program.transition.costs)
+            return _Compensated(fewest_held(extended, differentiated), own)
+        return plain
+
+
+class _Compensated(Phantoms):
+    """For a program whose costs, after the first `own`, are its martingales."""
+
+    def __init__(self, finder: EventFinder, own: int) -> None:
+        super().__init__(finder, _COMPENSATED_SLOTS)
+        martingales = self.program.transition.costs[own:]
+        self.controls = 2 * sum(cost.size for cost in martingales)
+        self.rough = len(martingales)
+
+    def separate(
+        self, totals: list[Array], carried: PyTree
+    ) -> tuple[list[Array], Array]:
+        return totals[: -self.rough], jnp.concatenate(totals[-self.rough :])

@@ -1,0 +1,43 @@
+"""A horizon as a number of steps of a chain."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._core.errors import whole_number
+from .._tracing.step_horizon import EARLY_SHARE, StepHorizon, Window
+from .horizons import Horizon, SteadyState, Steps, Until
+
+
+def out_of_steps(horizon: Until) -> str:
+    return (
+        f"took `max_steps` = {horizon.max_steps} steps without stopping. Raise "
+        "`max_steps` of `Until`, or pass `truncate=True` to end paths there."
+    )
+
+
+def in_steps(horizon: Horizon) -> StepHorizon:
+    if isinstance(horizon, Steps):
+        return StepHorizon(horizon.n, horizon.discount)
+    if isinstance(horizon, Until):
+        given = horizon.max_steps, horizon.discount, horizon.stop, horizon.truncate
+        return StepHorizon(*given, out_of_steps(horizon))
+    if not isinstance(horizon, SteadyState):
+        raise TypeError(
+            "`horizon` is a `Time`, but a `Chain` moves in steps. Pass their number, or "
+            "use a `JumpProcess` or an `EventSystem`."
+        )
+    steps = whole_number(horizon.steps, "steps", least=1, most=2**30)
+    warmup = whole_number(horizon.warmup, "warmup", least=0, most=2**30)
+    early = math.ceil(steps * EARLY_SHARE)
+
+    def window(step: Array, *_: Any) -> Window:
+        inside, first = step >= np.uint32(warmup), step < np.uint32(warmup + early)
+        contrast = jnp.where(first, 1 / early, -1 / max(steps - early, 1))
+        place = ((step - np.uint32(warmup)).astype(float) + 0.5) / steps
+        return Window(inside / steps, (inside & (steps > 1)) * contrast, place)
+
+    return StepHorizon(warmup + steps, window=window, tolerance=horizon.tolerance)

@@ -1,0 +1,1 @@
+"""The parts from which the processes in continuous time are built."""

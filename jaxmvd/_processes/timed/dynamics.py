@@ -1,0 +1,100 @@
+"""What the processes in continuous time share: a wait, and then perhaps an event."""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from ..._tracing import contracts
+from .timing import Timing
+
+Scalar = Float[Array, ""]
+PerEvent = Float[Array, " events"]
+
+
+class Advance(NamedTuple):
+    """One step.
+
+    Attributes:
+        inner: What the process keeps beside the user's state.
+        ends: Whether the time is up or, without a time limit, no event can come.
+        gained: The hazard that each event gathered in the wait, if a method needs it.
+        hazard: The same since its clock started. Only its derivative counts.
+    """
+
+    state: PyTree
+    inner: PyTree
+    wait: Scalar
+    event: Int[Array, ""]
+    fired: Bool[Array, ""]
+    ends: Bool[Array, ""]
+    gained: PerEvent | None
+    hazard: PerEvent | None
+
+
+class Change(NamedTuple):
+    """The user's function of an event, as one of a state, an event and a key."""
+
+    name: str
+    source: str
+    function: Callable[..., Any]
+
+
+class Dynamics(abc.ABC):
+    """`end` is the time limit, or None. `source` is the user's line that enables events."""
+
+    change: Change
+    source: str
+
+    def __init__(
+        self, process: Any, timing: Timing, end: Callable[[], Scalar] | None
+    ) -> None:
+        self.process, self.timing, self.end = process, timing, end
+
+    @abc.abstractmethod
+    def enabled(self, state: PyTree) -> Bool[Array, " events"]: ...
+
+    @abc.abstractmethod
+    def start(self, state: PyTree, key: PRNGKeyArray) -> PyTree:
+        """The first value of `inner`."""
+
+    @abc.abstractmethod
+    def advance(
+        self, state: PyTree, inner: PyTree, now: Scalar, key: PRNGKeyArray
+    ) -> Advance: ...
+
+    def rates(self, state: PyTree) -> PerEvent | None:
+        """The rate of each event, if the state alone sets it."""
+        return None
+
+    def fire(self, state: PyTree, event: Array, key: PRNGKeyArray) -> PyTree:
+        """The state after an event, in types that hold `state` too."""
+        name, _, function = self.change
+        result = contracts.as_arrays(
+            function(state, event, key), f"The result of `{name}`"
+        )
+        return cast(result, contracts.promote(state, result, name))
+
+
+def cast(tree: PyTree, like: PyTree) -> PyTree:
+    return jax.tree.map(lambda x, y: jnp.asarray(x, y.dtype), tree, like)
+
+
+def switch(index: Array, state: PyTree, changes: Sequence[Callable[[], PyTree]]) -> Any:
+    """`state` for the index 0, or else the result of one of `changes`."""
+    like = jax.eval_shape(changes[0])
+    branches = [lambda x=x: cast(x(), like) for x in (lambda: state, *changes)]
+    return jax.lax.switch(index.astype(int), branches)
+
+
+def as_vector(value: Any, name: str, size: int | None = None) -> Array:
+    vector = jnp.atleast_1d(jnp.asarray(value))
+    if vector.ndim > 1 or vector.size != (size or max(vector.size, 1)):
+        raise ValueError(
+            f"`{name}` must return a vector with one entry for each of the "
+            f"{f'{size} ' if size else ''}events, but returned the shape {vector.shape}."
+        )
+    return vector

@@ -1,0 +1,1 @@
+from .sources import continuous as continuous

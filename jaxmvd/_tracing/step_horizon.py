@@ -1,0 +1,45 @@
+"""A horizon as the tracer needs it, whatever the process."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jaxtyping import Array
+
+# The part of a steady window that the test for settling sets beside the rest.
+EARLY_SHARE = 1 / 8
+
+
+class Window(NamedTuple):
+    """One step in the window of `SteadyState`.
+
+    Attributes:
+        weight: That of its cost in the mean.
+        contrast: That in the mean of the early part, less the mean of the rest.
+        place: The share of the window that lies before the middle of the step.
+    """
+
+    weight: Array
+    contrast: Array
+    place: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class StepHorizon:
+    """`limit`, `overflow` and `tolerance` are as in `Program`.
+
+    Attributes:
+        source: The user's line to name for operations that are not the user's.
+        counts: Given a step's new state, whether `discount` applies to the step.
+        window: `window(step, state, following)` gives the `Window` of a step.
+    """
+
+    limit: int
+    discount: Any = 1.0
+    stop: Callable[[Any], Any] | None = None
+    truncate: bool = False
+    overflow: str = ""
+    counts: Callable[[Any], Array] | None = None
+    window: Callable[[Array, Any, Any], Window] | None = None
+    tolerance: float | None = None
+    source: str = ""
