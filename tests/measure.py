@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 
+import jaxmvd as mvd
+
 REPEATS = 64
 STANDARD_ERRORS = 5
 
@@ -67,3 +69,10 @@ def assert_matches(loss, params, oracle, cap=0.01):
     exact = differences(oracle, params)
     value = oracle(np.asarray(params, float))
     assert_gradient(loss, jax.numpy.asarray(params, float), exact, cap, value)
+
+
+def assert_refused(loss, params, match):
+    """The error names a line of the tests, then `match`, and last the biased way out."""
+    pattern = rf"(?s)^(?=.*test_\w+.py:\d+)(?=.*{match}).*differences[^\n]*$"
+    with pytest.raises(mvd.BiasError, match=pattern):
+        jax.grad(loss)(params, jax.random.key(0))

@@ -1,5 +1,7 @@
 """Models that several test files share."""
 
+import functools
+
 import jax.numpy as jnp
 
 import jaxmvd as mvd
@@ -36,3 +38,18 @@ def reflecting(theta):
     """The periodic embedded chain of an M/M/1/N queue on 0..10."""
     up = jnp.full(11, 1 / (1 + theta)).at[0].set(1).at[10].set(0)
     return jnp.diag(up[:-1], 1) + jnp.diag(1 - up[1:], -1)
+
+
+def walk(step, init, steps, terminal=None, paths=4096, **options):
+    """The loss of a chain, whose functions take the parameters first."""
+
+    def loss(params, key):
+        end = terminal and functools.partial(terminal, params)
+        chain = mvd.Chain(functools.partial(step, params), init, end)
+        return mvd.expect(chain, steps, key, paths=paths, **options)
+
+    return loss
+
+
+def normal(key, shape=()):
+    return mvd.Normal().sample(key, shape)

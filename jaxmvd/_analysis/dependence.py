@@ -1,19 +1,17 @@
 """Which values move with the differentiated inputs, and which with continuous noise."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import jax
 import jax.numpy as jnp
 
 from .._graph.nodes import Graph, Node
-from .._graph.operations import is_continuous_draw
-from .._graph.program import Program
+from .._graph.program import Program, Stage
+from .._graph.queries import is_continuous_draw, maker, operation
 
 # A value matters only when the first node, a scalar, equals the integer.
 Condition = tuple[Node, int]
-
-_FLAT = frozenset("stop_gradient frozen floor ceil round sign".split())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,6 +19,9 @@ class Dependence:
     seeds: tuple[Node, ...]
     moving: frozenset[Node]
     noisy: frozenset[Node]
+
+    def both(self, node: Node) -> bool:
+        return node in self.moving and node in self.noisy
 
 
 def find_dependence(program: Program, differentiated: Iterable[Node]) -> Dependence:
@@ -35,7 +36,7 @@ def find_dependence(program: Program, differentiated: Iterable[Node]) -> Depende
     ]
     return Dependence(
         tuple(differentiated),
-        _spread(program, nodes, differentiated, lambda node: node.op not in _FLAT),
+        _spread(program, nodes, differentiated, lambda node: not operation(node).flat),
         _spread(program, nodes, filter(is_noise, nodes), lambda node: not node.jump),
     )
 
@@ -97,3 +98,33 @@ def exclusive(first: Iterable[Condition], second: Iterable[Condition]) -> bool:
     """Whether the two can never both hold."""
     taken = dict(first)
     return any(taken.get(which, case) != case for which, case in second)
+
+
+def upstream(
+    program: Program, nodes: Iterable[Node], passes: Callable[[Node], bool]
+) -> set[Node]:
+    """`nodes` and the floats that reach them, through earlier steps too."""
+    earlier = {leaf.node: (leaf.first, leaf.following) for leaf in program.leaves}
+    found, pending = set(), list(nodes)
+    while pending:
+        node = pending.pop()
+        if node.real and node not in found:
+            found.add(node)
+            pending += earlier.get(node, node.args) if passes(node) else ()
+    return found
+
+
+def moved_jumps(program: Program, stage: Stage, dependence: Dependence) -> list[Node]:
+    """A jump of the parameters alone is left to JAX, like one outside the chain."""
+
+    def operands(node: Node) -> Sequence[Node]:
+        group = maker(node)
+        return (
+            group.args[: group.params["num_keys"]] if group.op == "sort" else group.args
+        )
+
+    return [
+        node
+        for node in program.graph.ancestry(stage.results)
+        if node.jump and node.varies and dependence.moving.intersection(operands(node))
+    ]

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._graph.nodes import Graph, Node, mask
-from .._graph.operations import CURVED, EXTREMES, IDENTITIES, MOVES, SUMS, sign_of
-from .._tracing.flatten import Builder
-from .pivots import is_aligned, is_positive
+from .._graph.operation import Role, Sign
+from .._graph.queries import known_sign, operation, sign, unwrapped
+from .._tracing.builder import Builder
+from .pivots import is_aligned
 
 
 class MovedBy(enum.Enum):
@@ -52,38 +53,44 @@ class FreshNoise:
             else:
                 moved_by, scaled = self._combine(node, operands)
             self._moved_by[node], self._scaled[node] = moved_by, scaled
-        self.sure = self._moved_by[gap] in (MovedBy.FRESH, MovedBy.FRESH_OR_NOTHING)
-        self.scaled = self._scaled[gap]
+        self.everywhere = self._moved_by[gap] is MovedBy.FRESH
+        self.sure = self.everywhere or self._moved_by[gap] is MovedBy.FRESH_OR_NOTHING
+        self.scaled = self._whole(self._scaled[gap])
 
     def _combine(self, node: Node, operands: list[Node]) -> tuple[MovedBy, Node | None]:
         kinds = [self._moved_by[arg] for arg in operands]
         moved = [arg for arg in operands if self._moved_by[arg] not in _UNMOVED]
         scales = [self._scaled[arg] for arg in operands]
+        row = operation(node)
+        if not row.elementwise:
+            scales = [self._carried(node, scaled, len(operands)) for scaled in scales]
         every = self._all(*scales)
-        if node.op in MOVES | EXTREMES | IDENTITIES:
+        if row.picks:
             return _join(kinds), every
         if len(moved) > 1 and moved[0].lineage & moved[1].lineage & self._mask:
             return MovedBy.MAYBE_OLD, None
-        if node.op in SUMS:
+        if row.role is Role.ADDS:
             if kinds == [MovedBy.FRESH] * 2:
                 return MovedBy.FRESH, self.any(*scales)
             return MovedBy.FRESH if MovedBy.FRESH in kinds else _join(kinds), every
-        if node.op in ("reduce_sum", "cumsum", "dot_general"):
+        if row.role is Role.ACCUMULATES:
             if kinds.count(MovedBy.FRESH) != len(moved) or not self._is_aligned(
                 moved[0]
             ):
                 return MovedBy.MAYBE_OLD, None
-        elif node.op not in CURVED | {"neg"}:
+        elif row.role is not Role.CURVE:
             return MovedBy.MAYBE_OLD, None
         if len(moved) == len(operands):
             return _join(kinds), every
         (factor,) = (arg for arg in operands if arg not in moved)
         moved_by = self._moved_by[moved[0]]
         if (node.op == "div" and factor is node.args[1]) or (
-            node.op != "dot_general" and (is_positive(factor) or sign_of(factor) == "-")
+            node.op != "dot_general"
+            and (sign(factor) is Sign.POSITIVE or known_sign(factor) == "-")
         ):
             return moved_by if moved_by is MovedBy.FRESH else _join(kinds), every
-        if moved_by is MovedBy.FRESH and not factor.varies and node.op != "pow":
+        fixed = not factor.varies and "zeros" not in unwrapped(factor).params
+        if moved_by is MovedBy.FRESH and fixed and node.op != "pow":
             return moved_by, self._all(every, self._nonzero(node, factor))
         # Where a factor is 0, so is the product, whatever the noise.
         if moved_by is MovedBy.FRESH and node.op in ("mul", "div"):
@@ -104,10 +111,31 @@ class FreshNoise:
         if node.op == "dot_general":
             axes = node.params["dimension_numbers"][0][node.args.index(factor)]
 
-        def nonzero(value: Array) -> Bool[Array, ""]:
-            return (value != 0).any(tuple(axes)).all()
+        def nonzero(value: Array) -> Bool[Array, "..."]:
+            flags = value != 0
+            return flags.any(tuple(axes)).all() if node.op == "dot_general" else flags
 
         return self._call(nonzero, factor)
+
+    def _carried(self, node: Node, scaled: Node | None, operands: int) -> Node | None:
+        """Past a slice, only the scales of the elements that it takes matter."""
+        if scaled is None or scaled.shape == ():
+            return scaled
+        fixed = not any(arg.varies for arg in node.args[1:])
+        if (
+            operation(node).copies
+            and operands == 1
+            and fixed
+            and node.dtype is not None
+        ):
+            if scaled.shape == node.args[0].shape and node.op not in ("gather", "pad"):
+                args = scaled, *node.args[1:]
+                like = node.shape, scaled.dtype
+                return self._graph.add(node.op, args, *like, node.params, node.run)
+        return self._whole(scaled)
+
+    def _whole(self, scaled: Node | None) -> Node | None:
+        return scaled and (self._call(jnp.all, scaled) if scaled.shape else scaled)
 
     def _all(self, *scales: Node | None) -> Node | None:
         given = [scaled for scaled in scales if scaled is not None]

@@ -18,7 +18,7 @@ from .._distributions.empirical import Empirical
 from .._graph.nodes import Node
 from .._graph.operations import DRAW, FROZEN
 from .._graph.program import Program, Sample, Stage
-from .._tracing.flatten import Builder, Scope
+from .._tracing.builder import Builder, Scope
 from . import refusals
 from .dependence import (
     Condition,
@@ -160,7 +160,13 @@ def _hold_sample(
     def barrier(node: Node) -> Node:
         like = node.shape, node.dtype
         return graph.add(
-            op, [node], *like, {}, lax.stop_gradient, sample.source, scored
+            op,
+            [node],
+            *like,
+            {"trusted": True},
+            lax.stop_gradient,
+            sample.source,
+            scored,
         )
 
     pairs = list(zip(sample.arrays, loose, strict=True))
@@ -168,9 +174,8 @@ def _hold_sample(
     kept = {node: node for node in _parts(program, sample)[1]}
     still = graph.substitute([sample.value], kept | inputs)
     like, params = (sample.value.shape, sample.value.dtype), {"held": True}
-    value = graph.add(
-        "copy", [still[sample.value]], *like, params, jnp.asarray, sample.source
-    )
+    drawn = barrier(sample.value) if sample.by_hand else still[sample.value]
+    value = graph.add("copy", [drawn], *like, params, jnp.asarray, sample.source)
 
     salt, like = {"salt": number}, (program.key.shape, program.key.dtype)
     run = functools.partial(_own_key, salt=number)

@@ -34,9 +34,14 @@ def refuse_shared_keys(program: Program, stage: Stage) -> None:
 
 def _words(noise: Node) -> Node | None:
     """The hashed words from which a draw's noise is made."""
-    if noise.op == "get" and noise.args[0].op == "words":
-        return noise
-    return next(filter(None, (_words(arg) for arg in noise.args if arg.varies)), None)
+    seen, pending = set(), [noise]
+    while pending:
+        node = pending.pop()
+        if node.op == "get" and node.args[0].op == "words":
+            return node
+        seen.add(node)
+        pending += [arg for arg in node.args if arg.varies and arg not in seen]
+    return None
 
 
 def _names(program: Program, key: Node) -> list[Hashable]:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._distributions.affine import Affine
 from .._distributions.base import Builtin
 from .._distributions.discrete import Categorical
 from .._distributions.empirical import Empirical
@@ -37,7 +38,8 @@ def law_derivative(
         law = form.build(held)
         triple = _triple(law, name, array, key, shape, value)
         if triple is not None and not scored:
-            return triple
+            flat = law.scale == 0 if isinstance(law, Affine) else None
+            return triple._replace(edge=flat)
         edge = _edge(law, name, array, triple)
         # An array may rest on its edge, where the slope can be 0 / 0.
         held[position] = jnp.where(edge, held[position], array)

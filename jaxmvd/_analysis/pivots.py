@@ -5,32 +5,20 @@ from collections.abc import Iterable
 
 import jax.numpy as jnp
 
-from .._distributions.laws import BernoulliLaw
+from .._distributions.laws import BernoulliLaw, StandardNormal
 from .._graph.nodes import Graph, Node
-from .._graph.operations import (
-    DRAW,
-    ELEMENTWISE,
-    FROZEN,
-    IDENTITIES,
-    INTERPOLATE,
-    LINEAR,
+from .._graph.operation import NO_POLYNOMIAL
+from .._graph.operations import DRAW, FROZEN, LEVEL
+from .._graph.queries import (
     is_comparison,
     is_continuous_draw,
     is_discrete_draw,
-    sign_of,
+    operation,
+    root_count,
 )
-from .._tracing.flatten import Builder, Scope
-
-# Jumps that bound no cell: a remembered outcome, and a parameter of a scored draw.
-RECALL = "recall"
+from .._tracing.builder import Builder, Scope
 
 _MOST_ROOTS = 4
-_NO_POLYNOMIAL = 3
-_ONE_ROOT = IDENTITIES | {
-    *"add add_any sub neg mul div max min select_n exp log log1p expm1".split(),
-    *"sqrt rsqrt logistic tanh erf erf_inv".split(),
-    INTERPOLATE,
-}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,6 +71,18 @@ class Pivot:
     def aligned(self) -> bool:
         return all(equation.aligned for equation in (self.equation, *self.boundaries))
 
+    @property
+    def levels_off(self) -> bool:
+        """Whether the gap's density, as the draw alone varies, may be unbounded."""
+        layers = [node for node, _ in self.equation.layers]
+        flattening = [node.op for node in layers if operation(node).levels_off]
+        squares = [x for x in layers if x.op == "square" or x.params.get("y") == 2]
+        harmless = (
+            ["exp"] if isinstance(self.draw.params["law"], StandardNormal) else []
+        )
+        plain = flattening in ([], harmless) or len(flattening) == len(squares) == 1
+        return self.equation.core is None or not plain
+
 
 def group_comparisons(graph: Graph, nodes: Iterable[Node]) -> list[Comparison]:
     """Group the comparisons and the coins among `nodes`. Twins count once."""
@@ -123,16 +123,18 @@ def plan_pivot(
     nodes = [n for n in graph.ancestry([comparison.gap, *also]) if n.descends(draw)]
     moved = _moved(nodes, draw)
     pinned = tuple(node for node in nodes if node.jump and node is not draw)
-    edges = [
-        n for n in pinned if moved.intersection(n.args) and n.op not in (RECALL, FROZEN)
-    ]
+    edges = [n for n in pinned if moved.intersection(n.args) and n.op != FROZEN]
     for node in edges:
-        if not is_discrete_draw(node) and not is_comparison(node):
+        if not (is_discrete_draw(node) or is_comparison(node) or node.op == LEVEL):
             return node
     counts = [n for n in edges if n.op == DRAW and not _is_coin(n)]
-    boundaries = group_comparisons(
-        graph, (node for node in edges if node not in counts)
-    )
+    compared = [
+        end
+        for node in edges
+        if node not in counts
+        for end in _as_comparisons(graph, node)
+    ]
+    boundaries = group_comparisons(graph, compared)
     moved |= {boundary.gap for boundary in boundaries}
     boundaries += [Comparison(node, (node,)) for node in counts]
     boundaries.sort(key=lambda boundary: boundary.members[0])
@@ -140,6 +142,18 @@ def plan_pivot(
         _equation(graph, c, draw, moved) for c in (comparison, *boundaries)
     )
     return Pivot(draw, equation, frozenset(moved), pinned, tuple(others))
+
+
+def _as_comparisons(graph: Graph, node: Node) -> list[Node]:
+    """The nearest level of a staircase changes half-way to each of its neighbours."""
+    if node.op != LEVEL:
+        return [node]
+    return Builder(graph).call(
+        lambda value, level: [value < level - 0.5, value >= level + 0.5],
+        *node.args,
+        node,
+        scope=Scope(node.source),
+    )
 
 
 def _is_coin(draw: Node) -> bool:
@@ -180,45 +194,10 @@ def _equation(
 
 
 def is_aligned(node: Node, draw: Node) -> bool:
-    elementwise = node is draw or node.op in ELEMENTWISE or node.op == INTERPOLATE
+    elementwise = operation(node).elementwise
     return node.shape == draw.shape and (elementwise or draw.shape == ())
 
 
 def _degree(node: Node, operands: list[int]) -> int:
     """Of `node` as a polynomial in the draw, given those of its operands."""
-    if not node.real:
-        return _NO_POLYNOMIAL
-    if node.op in ("mul", "dot_general"):
-        return sum(operands)
-    if node.op == "square" or (node.op == "integer_pow" and node.params["y"] == 2):
-        return 2 * operands[0]
-    linear = node.op in LINEAR or (node.op == "div" and operands[1] == 0)
-    return max(operands) if linear else _NO_POLYNOMIAL
-
-
-def root_count(node: Node, position: int) -> int:
-    """At how many values of one operand a comparison on `node` can flip, if known."""
-    operand = node.args[position]
-    if not operand.real:
-        return 0
-    if node.op == "broadcast_in_dim":
-        return int(operand.shape == ())
-    if node.op == "div" and position == 1:
-        return 1 if is_positive(operand) else 2
-    if node.op == "integer_pow":
-        return 2 - node.params["y"] % 2 if node.params["y"] > 0 else 0
-    if node.op == "pow":
-        if position == 1 or is_positive(operand):
-            return 1
-        return 2 if sign_of(node.args[1]) == "+" else 0
-    if node.op in ("abs", "square"):
-        return 2
-    return int(node.op in _ONE_ROOT and (node.op != INTERPOLATE or position == 0))
-
-
-def is_positive(node: Node) -> bool:
-    if node.op in ("add", "mul", "div") or node.op in IDENTITIES:
-        return all(map(is_positive, node.args))
-    if is_continuous_draw(node):
-        return node.params["law"].positive
-    return node.op in ("exp", "logistic") or sign_of(node) == "+"
+    return operation(node).degree(node, operands) if node.real else NO_POLYNOMIAL

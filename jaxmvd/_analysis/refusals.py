@@ -2,14 +2,11 @@
 
 from .._core.errors import BiasError, Kind, Problem
 from .._graph.nodes import Node
-from .._graph.operations import DRAW, is_callback
+from .._graph.operations import DRAW
+from .._graph.queries import is_callback, is_complex, maker
+from .._graph.staircases import LARGEST_SORT
 from .._tracing.sources import quote
 
-_LEVELS = (
-    "Write the jumps as comparisons, which are differentiated: for x in [0, n), "
-    "`floor(x)` is `(x >= jnp.arange(1, n)).sum()`, and `searchsorted(edges, x)` is "
-    "`(x > edges).sum()`."
-)
 _DECLARE = (
     "If the result is continuous after all, wrap its function in `mvd.continuous`."
 )
@@ -17,29 +14,95 @@ _RANDOMISE = (
     "give the comparison noise of its own, as in "
     "`x < s + mvd.Normal(0, 0.1).sample(key)` with a key split off for it"
 )
+_THROUGH_DRAWS = (
+    "If parameters reach it through draws alone, use `mvd.Auto()`, which then "
+    "differentiates their distributions."
+)
+_LOOPS = "while_loop", "fori_loop", "scan", "map", "cond", "switch"
 _SPLIT = "Give each draw its own key from `jax.random.split`"
 
 
 def hidden_jump(node: Node) -> BiasError:
-    op = node.args[0].op if node.op == "get" else node.op
-    if is_callback(op):
+    made, line = maker(node), quote(node.source)
+    called = made.params.get("called", "").lstrip("_")
+    if is_callback(made.op):
         return BiasError(
-            f"A parameter moves an operand of this callback{quote(node.source)}which JAX "
-            "cannot differentiate. Let parameters reach it through draws alone, and use "
-            "`mvd.Auto()`. Or give it a `jax.custom_jvp`."
+            f"A parameter moves an operand of this callback{line}which JAX cannot "
+            f"differentiate. {_THROUGH_DRAWS} Or give it a `jax.custom_jvp`."
         )
-    if op in ("while", "scan", "cond"):
+    if "nested" in made.params:
         return BiasError(
-            f"A parameter moves a value that enters this `{op}`{quote(node.source)}"
-            "and comparisons or draws inside it can make the result jump. If it is a "
-            "sampler of `jax.random`, use the distribution of that name in jaxmvd, such "
-            "as `mvd.Poisson`. If it is your loop, give it a fixed and short length with "
-            f"`lax.scan`, or make its body the chain's `step`. {_DECLARE}"
+            f"A parameter moves a value that enters this inner simulation{line}whose "
+            "result jumps. Draw its noise in the step itself, with a `shape` for its "
+            "paths and a short `lax.scan` for its steps."
         )
-    name = "cast to an integer" if op == "convert_element_type" else f"`{op}`"
+    if made.op in ("while", "scan", "cond") and called in ("", *_LOOPS):
+        return BiasError(
+            f"A parameter moves a value that enters this loop{line}and comparisons or "
+            "draws inside it can make the result jump. Give it a fixed and short length "
+            "with `lax.scan`, or make its body the chain's `step`. If it solves an "
+            "equation, put it in `lax.custom_root` or give it a `jax.custom_jvp`."
+        )
+    if made.op in ("sort", "top_k"):
+        return BiasError(
+            f"A parameter moves the order that this line finds{line}of more than "
+            f"{LARGEST_SORT} values, or by several keys. If the values in order are "
+            f"enough, use `jnp.sort`. {_THROUGH_DRAWS}"
+        )
+    what = f"`{called or made.op}`"
+    if any(is_complex(arg.dtype) for arg in made.args):
+        what += " of a complex number, which may have a branch cut,"
     return BiasError(
-        f"A parameter moves the operand of this {name}{quote(node.source)}"
-        f"so its result jumps where no gradient sees it. {_LEVELS} {_DECLARE}"
+        f"A parameter moves an operand of this {what}{line}and jaxmvd does not know "
+        "that it is continuous. If it draws, use a distribution of jaxmvd. If it jumps, "
+        f"write the jumps as comparisons. {_DECLARE}"
+    )
+
+
+def closed_over(node: Node) -> BiasError:
+    return BiasError(
+        f"This function with a derivative rule{quote(node.source)}closes over a value "
+        "that a parameter moves, of which its rule says nothing. Make that an argument."
+    )
+
+
+def straight_through(node: Node) -> BiasError:
+    return BiasError(
+        f"This sum{quote(node.source)}adds the slope of a surrogate to a jump, through "
+        "`stop_gradient`. jaxmvd differentiates the jump itself, so it would count twice. "
+        "Use the jump alone."
+    )
+
+
+def pole(node: Node) -> BiasError:
+    return BiasError(
+        f"A parameter moves this `{node.op}`{quote(node.source)}whose poles become jumps "
+        f"in the bounded function after it. Write them as comparisons. {_DECLARE}"
+    )
+
+
+def narrow(node: Node, rounded: Node) -> BiasError:
+    return BiasError(
+        f"The noise that moves this comparison{quote(node.source)}is rounded to "
+        f"`{rounded.dtype}` on its way{quote(rounded.source)}which is too coarse to find "
+        "where it flips. Compute its sides in float32."
+    )
+
+
+def too_deep(node: Node, most: int) -> BiasError:
+    return BiasError(
+        f"This comparison{quote(node.source)}depends on more than {most} others on the "
+        "same draw. If they solve an equation, as a bisection does, put them in "
+        "`lax.custom_root` or give their function a `jax.custom_jvp`. Otherwise make "
+        "them one comparison of arrays."
+    )
+
+
+def unknown_law(node: Node, noise: Node) -> BiasError:
+    return BiasError(
+        f"A parameter moves this comparison{quote(node.source)}but its noise comes from a "
+        f"sampler or a loop whose law is not known{quote(noise.source)}Draw from the "
+        f"distributions of jaxmvd, outside any `while_loop`. Or {_RANDOMISE}."
     )
 
 
@@ -55,9 +118,8 @@ def staircase(node: Node) -> BiasError:
 def old_noise(node: Node) -> BiasError:
     return BiasError(
         f"A parameter moves this comparison{quote(node.source)}but its noise is many "
-        "steps old, or comes from a sampler whose law is not known. Draw from the "
-        "distributions of jaxmvd, and compare in the step that draws and keep the "
-        f"outcome in the state. Or {_RANDOMISE}. {_DECLARE}"
+        "steps old. Compare in the step that draws, and keep the outcome in the state. "
+        f"{_THROUGH_DRAWS} Or {_RANDOMISE}."
     )
 
 
@@ -145,18 +207,74 @@ def stale_noise(node: Node) -> Problem:
     return Problem(
         Kind.BIAS,
         f"A parameter moves this comparison{quote(node.source)}but on some paths no "
-        "draw of the same step does, while older noise brings it to a new value. That "
-        "happens when a draw has atoms, such as repeated values in `Empirical`. Spread "
-        f"the atoms with a little continuous noise, or {_RANDOMISE}.",
+        "draw of the same step does, while other noise brings it to a new value. That "
+        "happens where the step's draw is skipped, clipped or has an atom. "
+        f"{_THROUGH_DRAWS} Or spread the atom with continuous noise, or {_RANDOMISE}.",
     )
 
 
 def several_roots(node: Node) -> Problem:
     return Problem(
         Kind.BIAS,
-        f"This comparison{quote(node.source)}flips more than once as its draw grows. "
-        "Write it as comparisons that each flip once, joined by `&` and `|`, or "
+        f"This comparison{quote(node.source)}flips at points that a search along its "
+        "draw cannot find: too close together, or where a side jumps or becomes NaN. "
+        "Write it as simpler comparisons, joined by `&` and `|`, or "
         f"{_RANDOMISE}.",
+    )
+
+
+def crowded(node: Node) -> Problem:
+    return Problem(
+        Kind.BIAS,
+        f"The draw that moves this comparison{quote(node.source)}piles up so densely at "
+        "one value, as a `Gamma` of concentration below 0.5 does at 0, that the gradient "
+        "would have an infinite variance. If parameters reach the comparison through "
+        f"draws alone, use `mvd.Phantom(continuous=True)`. Otherwise {_RANDOMISE}.",
+    )
+
+
+def root_at_an_end(node: Node) -> Problem:
+    return Problem(
+        Kind.BIAS,
+        f"This comparison{quote(node.source)}flips at the very end of its draw's range, "
+        "so that one run never sees its other outcome. Use `mvd.Auto()`.",
+    )
+
+
+def beyond_domain(node: Node) -> Problem:
+    return Problem(
+        Kind.BIAS,
+        f"On some paths this line{quote(node.source)}makes NaN or an infinity of a value "
+        "that a parameter moves, and a later test then jumps where no gradient sees it. "
+        "Keep the value in range with `jnp.clip`, and compare it with that range instead.",
+    )
+
+
+def repeated_knot(node: Node) -> Problem:
+    return Problem(
+        Kind.BIAS,
+        f"The knots of this `interp`{quote(node.source)}repeat or are out of order, so "
+        "it jumps. Make them increase, and write a jump as a comparison.",
+    )
+
+
+def zero_guard(node: Node) -> Problem:
+    return Problem(
+        Kind.BIAS,
+        f"A parameter that is 0 decides this comparison{quote(node.source)}so the least "
+        "change in it makes every path jump. Move the parameter off 0, or test the other "
+        "factors of the product alone.",
+    )
+
+
+def not_continuous(node: Node) -> Problem:
+    return Problem(
+        Kind.BIAS,
+        f"This function{quote(node.source)}is taken for a solver, but on some paths its "
+        "value does not change as its derivative says. If it jumps, drop its derivative "
+        "rule and `mvd.continuous`, and write the jumps as comparisons. If it is "
+        "continuous, give it the right rule with `jax.custom_jvp` or `lax.custom_root`, "
+        "and wrap that in `mvd.continuous`.",
     )
 
 

@@ -6,80 +6,108 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array
 
 from .._graph.nodes import Node
-from .._graph.operations import is_discrete_draw
+from .._graph.operations import LEVEL
 from .._graph.program import Leaf, Program, Stage
-from .._tracing.flatten import Builder, Scope
-from .dependence import Dependence
-from .pivots import RECALL, Comparison
-
-# The most values whose order is spelt out as a comparison for each pair.
-LARGEST_SORT = 32
-_LARGEST_PAIRED_ARGMAX = 6
+from .._graph.queries import (
+    is_comparison,
+    is_complex,
+    is_discrete_draw,
+    known_sign,
+    maker,
+    operation,
+)
+from .._tracing.builder import Builder, Scope
+from .dependence import Dependence, moved_jumps
+from .pivots import Comparison
 
 
 def spell_out(program: Program, dependence: Dependence) -> Program:
-    """Write `sign`, `argmin`, `argmax` and `argsort` of moving values as comparisons."""
+    """Write as comparisons the jumps that move, or that could bound the cell of one."""
     builder = Builder(program.graph)
+    stages = program.start, program.transition
+    moved = {x for stage in stages for x in moved_jumps(program, stage, dependence)}
+    before = set(program.graph.ancestry(moved))
 
     def rule(old: Node, new: Node) -> Node:
         call = functools.partial(builder.call, scope=Scope(old.source))
-        group = old.args[0] if old.op == "get" else old
-        if not (old.jump and old.varies):
+        if old not in before or not old.varies:
             return new
-        # A sign of noise alone can still bound the cell of a comparison.
-        if old.op == "sign" and old.args[0] in dependence.moving | dependence.noisy:
-            return call(lambda x: (x > 0).astype(x.dtype) - (x < 0), *new.args)
-        if group.args[0] not in dependence.moving:
+        if old.op == "abs" and is_complex(old.args[0].dtype):
+            return call(lambda x: jnp.sqrt(x.real**2 + x.imag**2), *new.args)
+        spell, operands = operation(maker(old)).as_comparisons, maker(old).args
+        bounds = operation(old).elementwise and dependence.noisy.intersection(operands)
+        if not (spell and old.jump and (old in moved or bounds)):
             return new
-        if old.op in ("argmin", "argmax"):
-            (axis,), sign = old.params["axes"], 1 if old.op == "argmax" else -1
-            best = lambda x: _argmax(jnp.moveaxis(sign * x, axis, -1))  # noqa: E731
-            return call(lambda x: best(x).astype(old.dtype), *new.args)
-        if group.op == "sort" and group.params["num_keys"] == 1:
-            axis, operands = group.params["dimension"], new.args[0].args
-            if old.shape[axis] <= LARGEST_SORT:
-                pair = operands[0], operands[old.params["position"]]
-                return call(functools.partial(_sort_by, axis=axis), *pair)
-        return new
+        if any(is_complex(operand.dtype) for operand in operands):
+            return new
+
+        def spelt(*values: Array) -> Array | None:
+            value = spell(old, *values)
+            return (
+                None
+                if value is None
+                else jnp.broadcast_to(value, old.shape).astype(old.dtype)
+            )
+
+        return call(spelt, *maker(new).args) or new
 
     return program.rewrite(rule)
 
 
-def _ranks(values: Float[Array, "*batch n"]) -> Int[Array, "*batch n"]:
-    """Each value's place in a stable sort."""
-    size = values.shape[-1]
-    first, second = np.triu_indices(size, 1)
-    swapped = values[..., first] > values[..., second]
-    columns = np.arange(size)
-    moves = (first[:, None] == columns).astype(np.int32) - (second[:, None] == columns)
-    return columns.astype(np.int32) + (swapped[..., None] * moves).sum(-2)
+def pin_kinks(program: Program, dependence: Dependence) -> Program:
+    """Let a comparison choose the branch of an `abs`, `max` or `min` that kinks with it.
+
+    A later gap is then smooth across that boundary of its cell, where a root may lie.
+    """
+    graph, stages = program.graph, (program.start, program.transition)
+    later = [x for stage in stages for x in moved_jumps(program, stage, dependence)]
+    later = [arg for x in later if is_comparison(x) for arg in x.args]
+    tests: dict[tuple[Node | None, ...], Node] = {}
+    for node in graph.ancestry(later):
+        if is_comparison(node) and node.op not in ("eq", "ne"):
+            tests.setdefault(_sides(*node.args), node)
+
+    def rule(old: Node, new: Node) -> Node:
+        if old.op not in ("abs", "max", "min") or old not in dependence.noisy:
+            return new
+        sides = _sides(*old.args) if old.op != "abs" else (old.args[0], None)
+        test = tests.get(sides) or tests.get(sides[::-1])
+        if not test or not any(x.descends(old) and x.descends(test) for x in later):
+            return new
+        first_larger = (test.op in ("gt", "ge")) == (_sides(*test.args) == sides)
+        current = dict(zip(old.args, new.args, strict=True))
+        args = [current.get(arg, arg) for arg in test.args]
+        kept = test.shape, test.dtype, test.params, test.run, test.source, True
+
+        def branch(flag: Array, first: Array, *second: Array) -> Array:
+            options = first, *(second or [-first])
+            return jnp.where(
+                flag, *options[:: 1 if first_larger != (old.op == "min") else -1]
+            )
+
+        return Builder(graph).call(
+            branch, graph.add(test.op, args, *kept), *new.args, scope=Scope(old.source)
+        )
+
+    return program.rewrite(rule) if tests else program
 
 
-def _argmax(values: Float[Array, "*batch n"]) -> Int[Array, "*batch"]:
-    size = values.shape[-1]
-    if size <= _LARGEST_PAIRED_ARGMAX:
-        return jnp.argmin(_ranks(-values), axis=-1)
-    record = values[..., 1:] > lax.cummax(values[..., :-1], axis=values.ndim - 1)
-    return jnp.where(record, np.arange(1, size), 0).max(-1)
-
-
-def _sort_by(keys: Array, values: Array, *, axis: int) -> Array:
-    order = jnp.argsort(_ranks(jnp.moveaxis(keys, axis, -1)), axis=-1)
-    return jnp.take_along_axis(values, jnp.moveaxis(order, -1, axis), axis)
+def _sides(*operands: Node) -> tuple[Node | None, ...]:
+    return tuple(None if known_sign(x) == "0" else x for x in operands)
 
 
 def hoist(program: Program, comparisons: Sequence[Comparison]) -> Program:
     """Make comparisons on the incoming state a step earlier, where its noise is drawn.
 
-    Their outcomes, and the discrete draws that they read, join the state.
+    Their outcomes, and the discrete draws and the levels that they read, join the state.
     """
     graph = program.graph
     members = [member for comparison in comparisons for member in comparison.members]
-    carried = members + list(filter(is_discrete_draw, graph.ancestry(members)))
+    read = (node for node in graph.ancestry(members) if node.varies)
+    carried = members + [x for x in read if is_discrete_draw(x) or x.op == LEVEL]
     later = Builder(graph).call(lambda step: step + np.uint32(1), program.step)
 
     def ahead(stage: Stage) -> dict[Node, Node]:
@@ -94,45 +122,3 @@ def hoist(program: Program, comparisons: Sequence[Comparison]) -> Program:
     stage = program.transition
     stage = stage.replace(graph.substitute(stage.nodes, leaves))
     return dataclasses.replace(program, transition=stage).prune()
-
-
-def remember(program: Program, comparisons: Sequence[Comparison]) -> Program:
-    """Give a comparison its last outcome again while its gap stays the same.
-
-    A phantom is born on the comparison's surface. If the next steps leave the gap
-    alone, it must stay on the side that it was given.
-    """
-    graph, builder = program.graph, Builder(program.graph)
-    rows: list[tuple[Node, Node, Node]] = []
-    memory: dict[Node, tuple[Node, Node, Node]] = {}
-    for comparison in comparisons:
-        gap = comparison.gap
-        last_gap = graph.input("state", gap, varies=True)
-        rows.append(
-            (last_gap, builder.call(lambda x: jnp.full_like(x, np.inf), gap), gap)
-        )
-        for member in comparison.members:
-            last = graph.input("state", member, varies=True)
-            rows.append((last, builder.call(jnp.zeros_like, member), member))
-            memory[member] = gap, last_gap, last
-    program = program.extend(Leaf(*row) for row in rows)
-    stage, current = program.transition, {}
-
-    def rule(old: Node, new: Node) -> Node:
-        if old in memory:
-            gap, *last = memory[old]
-            args = new, graph.substitute([gap], current)[gap], *last
-            new = graph.add(
-                RECALL, args, old.shape, old.dtype, {}, _recall, old.source, True
-            )
-        current[old] = new
-        return new
-
-    stage = stage.replace(graph.rewrite(stage.nodes, rule))
-    return dataclasses.replace(program, transition=stage)
-
-
-def _recall(
-    outcome: Array, gap: Array, last_gap: Array, last: Array
-) -> Bool[Array, "..."]:
-    return jnp.where((gap == last_gap) & jnp.isfinite(gap), last, outcome)

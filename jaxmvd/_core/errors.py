@@ -7,11 +7,36 @@ from typing import Any
 
 from jax.core import Tracer
 
+_LAST_RESORT = (
+    "As a last resort, `mvd.differences(loss, step)` serves any model, with a bias."
+)
+
 
 class BiasError(Exception):
-    """No unbiased estimator applies. The message names the line and the remedy."""
+    """No unbiased estimator applies. The message names the line and the remedy.
+
+    Differentiation raises it, and simulation alone never does. Under `jit`, one that
+    depends on values comes inside JAX's own exception.
+
+    Args:
+        message: The line, the cause and the remedy.
+
+    Examples:
+        >>> def loss(t):
+        ...     step = lambda x, key: (x, mvd.Poisson(2.0).sample(key) < t)
+        ...     return mvd.expect(mvd.Chain(step, 0), 1, jax.random.key(0))
+        >>> try:
+        ...     jax.grad(loss)(1.5)
+        ... except mvd.BiasError as error:
+        ...     print("staircase" in str(error))
+        True
+    """
 
     __module__ = "jaxmvd"
+
+    def __init__(self, message: str = "", *more: Any) -> None:
+        message = str(message).removesuffix(_LAST_RESORT).rstrip()
+        super().__init__(f"{message}\n\n{_LAST_RESORT}", *more)
 
 
 class Kind(enum.IntEnum):

@@ -8,8 +8,10 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
+from scipy import special
 
 from .._core import bits
 from . import counts
@@ -85,6 +87,13 @@ class LogGammaLaw(ContinuousLaw):
         (shape,) = parameters
         reach = 50 / shape + 10 * lax.rsqrt(shape)
         return -reach, jnp.log1p(reach)
+
+    def quantiles(self, levels: np.ndarray, *parameters: Reals) -> Reals:
+        """The greater of the limit for small draws, and Wilson and Hilferty's cube."""
+        (shape,) = parameters
+        small = (np.log(levels) + lax.lgamma(shape + 1)) / shape - jnp.log(shape)
+        root = 1 - 1 / (9 * shape) + special.ndtri(levels) / (3 * jnp.sqrt(shape))
+        return jnp.maximum(small, 3 * jnp.log(jnp.maximum(root, 0)))
 
     def spread(self, *parameters: Reals) -> Reals:
         (shape,) = parameters

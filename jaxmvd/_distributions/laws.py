@@ -10,8 +10,10 @@ import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from scipy import special
 
 from .._core import bits
 from . import counts
@@ -46,6 +48,10 @@ def unless_rare(surprise: Reals, variance: Reals) -> Reals:
     return jnp.where((variance > 0.04) & (variance < 1e6), surprise, 0)
 
 
+def _rank(parameters: tuple[Reals, ...]) -> int:
+    return max((x.ndim for x in parameters), default=0)
+
+
 class ContinuousLaw(Law):
     """A law with a density, whose draw can be the pivot of a comparison."""
 
@@ -61,6 +67,15 @@ class ContinuousLaw(Law):
     @abc.abstractmethod
     def support(self, *parameters: Reals) -> tuple[ArrayLike, ArrayLike]:
         """A finite interval that holds every draw."""
+
+    @abc.abstractmethod
+    def quantiles(self, levels: np.ndarray, *parameters: Reals) -> ArrayLike:
+        """Roughly the values that have the probabilities `levels` below them."""
+
+    def grid(self, size: int, *parameters: Reals) -> ArrayLike:
+        """Increasing points, on a first axis, at which to look for roots."""
+        scores = np.linspace(-5.5, 5.5, size).reshape(-1, *(1,) * _rank(parameters))
+        return self.quantiles(special.ndtr(scores), *parameters)
 
     def spread(self, *parameters: Reals) -> ArrayLike:
         """Roughly the standard deviation."""
@@ -86,6 +101,12 @@ class StandardUniform(ContinuousLaw):
     def support(self, *parameters: Reals) -> tuple[float, float]:
         return 0.0, 1.0
 
+    def quantiles(self, levels: np.ndarray, *parameters: Reals) -> ArrayLike:
+        return levels
+
+    def grid(self, size: int, *parameters: Reals) -> ArrayLike:
+        return np.sin(np.linspace(0.01, math.pi / 2 - 0.01, size)) ** 2
+
     def spread(self, *parameters: Reals) -> float:
         return math.sqrt(1 / 12)
 
@@ -108,6 +129,12 @@ class StandardExponential(ContinuousLaw):
     def support(self, *parameters: Reals) -> tuple[float, float]:
         return 0.0, 46.0
 
+    def quantiles(self, levels: np.ndarray, *parameters: Reals) -> ArrayLike:
+        return -np.log1p(-levels)
+
+    def grid(self, size: int, *parameters: Reals) -> ArrayLike:
+        return 14 * np.linspace(0.01, 1, size) ** 2.5
+
 
 class StandardNormal(ContinuousLaw):
     def draw(self, *operands: Array) -> Reals:
@@ -125,6 +152,9 @@ class StandardNormal(ContinuousLaw):
 
     def support(self, *parameters: Reals) -> tuple[float, float]:
         return -9.0, 9.0
+
+    def quantiles(self, levels: np.ndarray, *parameters: Reals) -> ArrayLike:
+        return special.ndtri(levels)
 
 
 class Alternative(NamedTuple):

@@ -11,11 +11,14 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.core import Tracer
 from jax.interpreters import batching
 from jaxtyping import Array
 
 from .._core.primitives import define
+
+_CROWDED = 0.6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Form:
         names: The field that holds each array, or "" if it lies deeper.
         axes: For each `vmap` around the call, innermost first, the axis that it maps
             of the key and of each array. Those of the value lead.
+        crowded: Whether a concentration is known to be so small that draws pile up.
     """
 
     kind: type
@@ -35,6 +39,7 @@ class Form:
     names: tuple[str, ...]
     shape: tuple[int, ...]
     axes: tuple[tuple[int | None, ...], ...] = ()
+    crowded: bool = False
 
     def build(self, arrays: Sequence[Array]) -> Any:
         given = iter(arrays)
@@ -58,7 +63,12 @@ def mark(value: Any, distribution: Any, key: Array, shape: tuple[int, ...]) -> A
         getattr(path[0], "name", "") if len(path) == 1 else "" for path, _ in held
     )
     fixed = tuple(None if _is_operand(leaf) else leaf for _, leaf in pairs)
-    form = Form(type(distribution), tree, fixed, names, shape)
+    crowded = any(
+        name.startswith("concentration") and np.any(np.asarray(leaf) < _CROWDED)
+        for name, (_, leaf) in zip(names, held, strict=True)
+        if not isinstance(leaf, Tracer)
+    )
+    form = Form(type(distribution), tree, fixed, names, shape, crowded=crowded)
     try:
         hash(form)
     except TypeError:

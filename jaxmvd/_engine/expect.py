@@ -49,7 +49,7 @@ def expect(
             f"`method` must be a method such as `mvd.Phantom()`, but got {method!r}."
         )
     traced = trace(process, horizon, key, method._timing)
-    values = mean_total(
-        Simulation(traced.program, method, paths, as_mesh(mesh)), traced.consts, key
-    )
+    simulation = Simulation(traced.program, method, paths, as_mesh(mesh))
+    with simulation.scope():
+        values = mean_total(simulation, traced.consts, key)
     return traced.cost_tree.unflatten(values)

@@ -57,7 +57,9 @@ def run_chunk(
         )
 
     def make_stepper(values: Values) -> Stepper | Refilling:
-        stepper = Stepper(plan.estimator, values, paths, counted, faults)
+        stepper = Stepper(
+            plan.estimator, values, paths, counted, faults, reverse=plan.reverse
+        )
         return stepper if queue is None else Refilling(stepper, queue)
 
     def ends(carry: Carry) -> tuple[list[Array], Extra]:

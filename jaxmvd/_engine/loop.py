@@ -48,7 +48,7 @@ class RunPlan:
         program = self.estimator.program
         cotangents = sum(cost.size for cost in program.transition.costs)
         # JAX cannot reverse a `while_loop` of the user's.
-        loops = any(node.op == "while" for node in self.estimator.moving)
+        loops = any(node.params.get("forward_only") for node in self.estimator.moving)
         return self.tangents > _TANGENTS_A_COTANGENT * cotangents and not loops
 
     @property

@@ -3,6 +3,7 @@
 The rule is thus linear in the tangent, and serves forward and reverse mode alike.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -19,6 +20,8 @@ from .._core.primitives import define
 from .._estimators.base import Estimator
 from .._estimators.controls import regression
 from .._graph.program import Program
+from .._graph.queries import is_real
+from .._graph.staircases import CONTINUOUS
 from .._methods.base import Method
 from . import chunks
 from .devices import Mesh, guard
@@ -52,6 +55,14 @@ class Simulation:
         plan = RunPlan(estimator, differentiated)
         fits = regression.enough(chunks.all_lanes(plan, self.paths), estimator.controls)
         return plan if fits else plain
+
+    def scope(self) -> contextlib.AbstractContextManager[Any]:
+        """Inside another step, a simulation in which nothing jumps is continuous."""
+        return (
+            jax.named_scope(CONTINUOUS)
+            if self.program.smooth
+            else contextlib.nullcontext()
+        )
 
     def __repr__(self) -> str:
         return f"{self.paths} paths"
@@ -90,12 +101,7 @@ def _mean_total_jvp(
 ) -> tuple[Any, Any]:
     (consts, key), tangents = primals, tangents[0]
     differentiated = nonzero(simulation.program, tangents)
-    consts = [
-        once_p.bind(const, simulation=simulation, differentiated=differentiated)
-        if node.real and isinstance(const, Tracer)
-        else const
-        for node, const in zip(simulation.program.consts, consts, strict=True)
-    ]
+    consts = once(consts, simulation=simulation, differentiated=differentiated)
     values, jacobian, verdict = _compiled(simulation, differentiated)(
         tuple(consts), key
     )
@@ -110,6 +116,14 @@ def _mean_total_jvp(
     return values, changes
 
 
+def once(consts: Sequence[Any], **params: Any) -> list[Any]:
+    """The constants, which can be differentiated no further."""
+    return [
+        once_p.bind(x, **params) if isinstance(x, Tracer) and is_real(x.dtype) else x
+        for x in consts
+    ]
+
+
 def nonzero(program: Program, tangents: Sequence[Any]) -> tuple[int, ...]:
     """The positions of the constants that are differentiated."""
     pairs = enumerate(zip(program.consts, tangents, strict=True))
@@ -120,7 +134,7 @@ def nonzero(program: Program, tangents: Sequence[Any]) -> tuple[int, ...]:
 
 def _refuse_second_derivative(*_: Any, **__: Any) -> Any:
     raise BiasError(
-        "`expect` has no second derivative: differentiating its gradient again would "
+        "`expect` and `simulate` have no second derivative: differentiating again would "
         "miss the same terms that plain autodiff misses in the first. Take finite "
         "differences of `jax.grad` under one key instead. If the first gradient should "
         "count as a constant, pass its parameters through `lax.stop_gradient`."

@@ -17,6 +17,7 @@ from .._core.errors import BiasError, whole_number
 from .._core.faults import Faults
 from .._estimators.base import Estimator, where
 from .._estimators.process_site import process_site
+from .._graph.program import Program
 from .._methods.auto import Auto
 from .._processes.base import Process, trace
 from .._processes.horizons import Horizon
@@ -25,7 +26,7 @@ from .._processes.timed.timing import Timing
 from .._tracing.sources import quote
 from .jacobians import replaced
 from .loop import finish
-from .rule import Simulation, nonzero
+from .rule import Simulation, nonzero, once
 from .stepper import Carry, Stepper, prelude
 
 
@@ -64,11 +65,13 @@ def simulate(
     """
     key, paths = as_key(key), whole_number(paths, "paths", least=1)
     traced = trace(process, horizon, key, Timing(), stored=True)
-    record = _record(Simulation(traced.program, Auto(), paths), traced.consts, key)
+    simulation = Simulation(traced.program, Auto(), paths)
+    with simulation.scope():
+        record = _record(simulation, traced.consts, key)
     states = traced.state_tree.unflatten(record.states[: traced.state_tree.num_leaves])
     times, length, as_cost = None, record.length, traced.cost_tree.unflatten
     if isinstance(states, Moment):
-        states, times, length = states.state, states.now, states.events[:, -1]
+        states, times, length = states.state, states.now.time, states.events[:, -1]
     return Trajectories(
         states=states,
         costs=as_cost(record.costs),
@@ -89,10 +92,23 @@ class _Record(NamedTuple):
     total: Sequence[Array]
 
 
+def _pathwise(program: Program, positions: tuple[int, ...]) -> Estimator:
+    sites = find_sites(program, [program.consts[i] for i in positions])
+    for site in filter(None, (process_site(sites), *sites.all)):
+        raise BiasError(
+            f"A parameter moves this draw or comparison{quote(site.node.source)}so the "
+            "derivative of the paths of `simulate` is biased. Write the quantity as a "
+            "cost, and differentiate `expect`."
+        )
+    return Estimator(sites.program, sites.dependence.moving)
+
+
 @functools.lru_cache(maxsize=16)
-def _compiled(simulation: Simulation) -> Callable[..., Any]:
-    program = simulation.program
-    estimator = Estimator(without_samples(program), frozenset(program.state))
+def _compiled(simulation: Simulation, positions: tuple[int, ...]) -> Callable[..., Any]:
+    """For the derivative in the constants at `positions`, if there are any."""
+    program = without_samples(simulation.program)
+    estimator = _pathwise(program, positions) if positions else Estimator(program)
+    program = estimator.program
 
     def jaxmvd_simulate(consts: Sequence[Any], key: Array) -> Any:
         faults, shared = Faults(), prelude(estimator, consts, key)
@@ -126,25 +142,19 @@ def _compiled(simulation: Simulation) -> Callable[..., Any]:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _record(simulation: Simulation, consts: Sequence[Any], key: Array) -> Any:
-    results, verdict = _compiled(simulation)(consts, key)
+    results, verdict = _compiled(simulation, ())(consts, key)
     return verdict.guard(results)
 
 
 @functools.partial(_record.defjvp, symbolic_zeros=True)
 def _record_jvp(simulation: Simulation, primals: Any, tangents: Any) -> Any:
-    (consts, key), program = primals, simulation.program
-    positions = nonzero(program, tangents[0])
-    nodes = [program.consts[i] for i in positions]
-    sites = find_sites(without_samples(program), nodes)
-    for site in filter(None, (process_site(sites), *sites.all)):
-        raise BiasError(
-            f"A parameter moves this draw or comparison{quote(site.node.source)}so the "
-            "derivative of the paths of `simulate` is biased. Write the quantity as a "
-            "cost, and differentiate `expect`."
-        )
+    consts, key = once(primals[0]), primals[1]
+    positions = nonzero(simulation.program, tangents[0])
 
     def record(*chosen: Array) -> Any:
-        return _record.fun(simulation, replaced(consts, positions, chosen), key)
+        run = _compiled(simulation, positions)
+        results, verdict = run(replaced(consts, positions, chosen), key)
+        return verdict.guard(results)
 
     chosen, changes = ([group[i] for i in positions] for group in (consts, tangents[0]))
     return jax.jvp(record, chosen, changes)

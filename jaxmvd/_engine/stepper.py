@@ -12,13 +12,18 @@ from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array, Bool, PyTree, UInt32
 
+from .._analysis import refusals
 from .._core.faults import CLEAR, Code, Faults, least
 from .._core.hints import store
+from .._estimators import solvers
 from .._estimators.base import Batch, Estimator, Lane, Outcome, Uniforms, where
+from .._estimators.flows.trial import Trial, push
 from .._graph.evaluate import Values, careful, evaluate
 from .._graph.nodes import Node, mask
-from .._graph.operations import DRAW, is_continuous_draw
+from .._graph.operation import Sign
+from .._graph.operations import DRAW
 from .._graph.program import Settling, Stage
+from .._graph.queries import is_continuous_draw, operation, sign
 from .sums import Sum
 
 START = np.uint32(2**32 - 1)
@@ -30,6 +35,7 @@ class Carry(NamedTuple):
     Attributes:
         alive: None if all paths end together. One that has stopped keeps the state
             from which it took its last step.
+        trial: The tangents of some leaves, in the trial direction.
         path, waiting: If lanes are refilled, the path of each, and whether more wait.
     """
 
@@ -41,6 +47,7 @@ class Carry(NamedTuple):
     memory: PyTree
     carried: PyTree
     settling: tuple[Settling, ...]
+    trial: Values
     path: UInt32[Array, " lanes"] | None = None
     waiting: Bool[Array, " lanes"] | None = None
 
@@ -54,6 +61,7 @@ class _Taken(NamedTuple):
     memory: PyTree
     carried: PyTree
     settling: tuple[Settling, ...]
+    trial: Values
 
 
 def prelude(estimator: Estimator, consts: Sequence[Any], key: Array) -> Values:
@@ -73,11 +81,15 @@ class Stepper:
         paths: UInt32[Array, " lanes"],
         counted: Bool[Array, " lanes"],
         faults: Faults,
+        *,
+        reverse: bool = False,
     ) -> None:
         self.estimator, self._program = estimator, estimator.program
         self._shared, self.paths, self._faults = shared, paths, faults
         self._counted, self._fixed = counted, self._still(shared)
         self._noise_nodes = _noise_nodes(estimator)
+        self._steep = _steep_operands(estimator) if reverse else []
+        self._trial = Trial(self._program, estimator.moving, self._steep)
         self._seeds = Uniforms.seed(shared[self._program.key], paths)
 
     def using(self, values: Values) -> "Stepper":
@@ -118,6 +130,7 @@ class Stepper:
             memory=taken.memory,
             carried=taken.carried,
             settling=taken.settling,
+            trial=taken.trial,
         )
         return carry, taken.outcome
 
@@ -137,6 +150,7 @@ class Stepper:
             memory=taken.memory,
             carried=taken.carried,
             settling=taken.settling,
+            trial=taken.trial,
         )
         return following, outcome
 
@@ -149,11 +163,18 @@ class Stepper:
             (carry.alive, carry.memory, carry.carried) if carry else (None, None, None)
         )
 
+        solving = solvers.find_solvers(program, stage, estimator.moving)
+
         def inputs(place: Values, drawn: Values, state: Sequence[Array]) -> Values:
             return {**drawn, **dict(zip(program.state, state, strict=False)), **place}
 
         def one(
-            place: Values, seed: Any, drawn: Values, state: Any, memory: PyTree
+            place: Values,
+            seed: Any,
+            drawn: Values,
+            state: Any,
+            memory: PyTree,
+            trial: Values,
         ) -> tuple[Any, ...]:
             known = inputs(place, drawn, state)
             known = {
@@ -163,13 +184,17 @@ class Stepper:
             nodes = [
                 node for node in program.graph.ancestry(stage.nodes) if node.varies
             ]
-            values = known | evaluate([*stage.nodes, *nodes], known, rule=careful)
+            gates, trial = self._gates(stage, known, nodes, trial)
+            values = known | evaluate(
+                [*stage.nodes, *nodes], known, None, gates, careful
+            )
             uniforms = Uniforms(seed, place[program.step])
             lane = Lane(
                 carry is None, stage, values, self._still(values), uniforms, faults
             )
             settling = jax.tree.map(lane.fixed.__getitem__, stage.settling)
-            return *estimator.observe(lane, memory), settling
+            operands = [solvers.operands_of(solver, lane.fixed) for solver in solving]
+            return *estimator.observe(lane, memory), settling, trial, operands
 
         def across(function: Any, *arrays: Any) -> Any:
             def each(place: Values, drawn: Values, *arrays: Any) -> Any:
@@ -182,9 +207,14 @@ class Stepper:
 
             return self._across(each, step, noise, *arrays)
 
-        outcome, report, memory, settling = self._across(
-            one, step, self._seeds, noise, state, memory
+        outcome, report, memory, settling, trial, operands = self._across(
+            one, step, self._seeds, noise, state, memory, carry.trial if carry else {}
         )
+        for solver, values in zip(solving, operands, strict=True):
+            bad = solvers.disagrees(solver, values, estimator.moving)
+            outcome = outcome.with_faults(
+                faults.flag(refusals.not_continuous(solver.node), bad)
+            )
         own = jax.tree.map(_still, outcome)
         batch = Batch(self._counted, alive, state, own, across, stage, faults)
         terms, carried, other = estimator.settle(batch, report, carried)
@@ -198,7 +228,28 @@ class Stepper:
                 carry.settling,
                 settling,
             )
-        return _Taken(outcome, costs, fault, memory, carried, settling)
+        return _Taken(outcome, costs, fault, memory, carried, settling, trial)
+
+    def _gates(
+        self, stage: Stage, known: Values, nodes: list[Node], carried: Values
+    ) -> tuple[dict[Node, Any], Values]:
+        """Edits that stop the derivative of a steep operand wherever it stands still.
+
+        An infinite slope then meets no tangent of 0, which only forward mode can see.
+        """
+        if not self._steep:
+            return {}, {}
+        fixed = self._still(known)
+        fixed |= evaluate([*stage.state, *nodes], fixed)
+        inputs = self._trial.inputs(fixed, carried)
+        tangents = push([node for node in self._steep if node in fixed], fixed, inputs)
+        gates = {
+            node: lambda x, still=tangent == 0: jnp.where(
+                still, lax.stop_gradient(x), x
+            )
+            for node, tangent in tangents.items()
+        }
+        return gates, self._trial.following(stage, fixed, inputs)
 
     def _noise(self, step: Array) -> Values:
         def one(place: Values) -> Values:
@@ -222,6 +273,17 @@ def _still(value: Any) -> Any:
     traced = isinstance(value, Tracer)
     real = traced and jnp.issubdtype(value.dtype, jnp.inexact)
     return lax.stop_gradient(value) if real else value
+
+
+def _steep_operands(estimator: Estimator) -> list[Node]:
+    """Those of the operations whose slope is infinite at an edge of their domain."""
+    return [
+        node.args[0]
+        for node in estimator.program.graph.ancestry(estimator.program.targets)
+        if operation(node).domain or node.op in ("pow", "cbrt")
+        if node.args[0].varies and node.args[0] in estimator.moving
+        if sign(node.args[0]) is not Sign.POSITIVE
+    ]
 
 
 def _noise_nodes(estimator: Estimator) -> list[Node]:

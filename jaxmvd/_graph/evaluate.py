@@ -14,7 +14,8 @@ from jaxtyping import Array
 
 from .._core.primitives import define
 from .nodes import Node, mask
-from .operations import CURVED, SINGULAR, law_parameters
+from .operation import Role
+from .queries import is_complex, law_parameters, operation
 
 Values = dict[Node, Any]
 Rule = Callable[..., Any]
@@ -77,12 +78,12 @@ def careful(node: Node, *operands: Any) -> Any:
     Every branch is computed on every path, also where it is NaN. In plain JAX its
     zero cotangent times a NaN slope would spoil the gradient.
     """
-    if not (node.varies and node.real and _may_be_singular(node)):
-        return plain(node, *operands)
-    if node.op in CURVED:
-        return _scaled(node, *jnp.broadcast_arrays(*operands))
-    if node.op in ("max", "min"):
+    real = node.real and not any(is_complex(x.dtype) for x in (node, *node.args))
+    if node.varies and real and node.op in ("max", "min"):
         return _chosen(node, *jnp.broadcast_arrays(*operands))
+    curved = operation(node).role is Role.CURVE and node.op != "neg"
+    if node.varies and real and curved and _may_be_singular(node):
+        return _scaled(node, *jnp.broadcast_arrays(*operands))
     return plain(node, *operands)
 
 
@@ -90,9 +91,9 @@ def _may_be_singular(node: Node) -> bool:
     seen, pending = set(), [node]
     while pending:
         node = pending.pop()
-        if node.op in ("max", "min") and not seen:
-            return True
-        if node.op in SINGULAR and not (node.op == "div" and not node.args[1].varies):
+        if operation(node).singular and not (
+            node.op == "div" and not node.args[1].varies
+        ):
             return True
         seen.add(node)
         pending.extend(a for a in node.args if a.varies and a.real and a not in seen)

@@ -26,6 +26,8 @@ class Sample:
     Attributes:
         arrays: What the distribution holds.
         derivatives: Empty, or once the sample is held, some nodes for each array.
+        by_hand: Whether the user wrote it as arithmetic on a standard draw. Its value
+            is then not computed from `arrays`.
     """
 
     form: Form
@@ -34,6 +36,7 @@ class Sample:
     key: Node
     arrays: tuple[Node, ...]
     derivatives: tuple[tuple[Node | None, ...], ...] = ()
+    by_hand: bool = False
 
     @property
     def nodes(self) -> tuple[Node, ...]:
@@ -41,7 +44,8 @@ class Sample:
 
     def replace(self, nodes: Mapping[Node, Node]) -> "Sample":
         fields = self.value, self.key, self.arrays, self.derivatives
-        return Sample(self.form, self.source, *jax.tree.map(nodes.__getitem__, fields))
+        fields = jax.tree.map(nodes.__getitem__, fields)
+        return Sample(self.form, self.source, *fields, by_hand=self.by_hand)
 
 
 class Leaf(NamedTuple):
@@ -110,6 +114,9 @@ class Stage:
         extras = tuple(jax.tree.leaves((self.settling, self.itemised)))
         return sum((one.nodes for one in self.samples), self.targets + extras)
 
+    def checking(self, checks: Iterable[Check]) -> "Stage":
+        return dataclasses.replace(self, checks=(*self.checks, *checks))
+
     def replace(self, nodes: Mapping[Node, Node]) -> "Stage":
         return Stage(
             tuple(nodes[node] for node in self.state),
@@ -176,6 +183,12 @@ class Program:
     def rewrite(self, rule: Callable[[Node, Node], Node]) -> "Program":
         nodes = self.graph.rewrite(self.nodes, rule)
         return self.map_stages(lambda stage: stage.replace(nodes))
+
+    @property
+    def smooth(self) -> bool:
+        """Whether nothing at all jumps, whatever moves."""
+        results = self.start.results + self.transition.results
+        return not any(node.jump for node in self.graph.ancestry(results))
 
     def map_stages(self, function: Callable[[Stage], Stage]) -> "Program":
         start, transition = function(self.start), function(self.transition)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 from .._analysis import refusals
+from .._analysis.dependence import find_dependence
 from .._analysis.sites import Sites, Threshold
 from .._estimators.base import Estimator, Lane, Outcome
 from .._estimators.flows.sensitivity import Memory, Sensitivity
@@ -27,6 +28,11 @@ class Perturbation(Method):
 
     def _prepare(self, program: Program, differentiated: Sequence[Node]) -> Estimator:
         name = type(self).__name__
+        if (
+            tagged(program).get("moved")
+            not in find_dependence(program, differentiated).moving
+        ):
+            program = program.trusting()
         finder = EventFinder(program, differentiated, is_users_count)
         for site in finder.all:
             if site is not finder.process_site:
@@ -35,8 +41,7 @@ class Perturbation(Method):
         program, moving = finder.sites.program, finder.sites.dependence.moving
         if finder.process_site:
             return _MovingRates(finder.sites, finder.process_site, name)
-        timed = tagged(program).get("moved") in moving
-        return Estimator(program if timed else program.trusting(), moving)
+        return Estimator(program, moving)
 
 
 class Pathwise(Perturbation):
@@ -62,7 +67,7 @@ class _MovingRates(Estimator):
     def observe(
         self, lane: Lane, memory: Memory | None
     ) -> tuple[Outcome, None, Memory]:
-        moves, memory, code = self._sensitivity.watch(lane, memory)
+        moves, _, memory, code = self._sensitivity.watch(lane, memory)
         if not lane.first:
             code = self._process_site.edge_fault(lane, moves(self._process_site.node))
         return lane.outcome().with_faults(code), None, memory

@@ -13,7 +13,8 @@ from jaxtyping import PRNGKeyArray, PyTree
 from .._graph.nodes import Node
 from .._graph.program import Itemised, Leaf, Program, Stage
 from . import contracts
-from .flatten import Flattener, Scope
+from .builder import Scope
+from .flatten import Flattener
 from .nans import with_nan_checks
 from .step_horizon import StepHorizon
 from .totals import discounted, in_window

@@ -1,5 +1,6 @@
 """Questions about a jaxpr, asked before it is flattened or kept whole."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,15 +9,18 @@ from jax.extend.core import Literal, jaxprs_in_params
 from .._distributions.laws import DiscreteLaw
 from .._distributions.marks import mark_p
 from .._distributions.primitives import draw_p, require_p, words_p
-from .._graph.operations import STEPPED, is_callback, is_real
-from .sources import locate
+from .._graph.operations import OPERATIONS, UNKNOWN
+from .._graph.queries import is_callback, result_jumps
+from .continuity import Trust
 
-# The comparator of a sort and the update of a scatter are not code of the user's.
-_OWN_CODE = ("sort", "scatter", "reduce", "argm")
+CALLS = frozenset("jit pjit closed_call core_call remat2 checkpoint".split())
+RULES = frozenset("custom_jvp_call custom_vjp_call".split())
+# The code inside any other primitive is not looked at: its row says all.
+_CODE = CALLS | RULES | {"scan", "while", "cond", "custom_linear_solve", "shard_map"}
 
 
 def inner(equation: Any) -> Iterator[Any]:
-    if not equation.primitive.name.startswith(_OWN_CODE):
+    if equation.primitive.name in _CODE:
         yield from jaxprs_in_params(equation.params)
 
 
@@ -48,46 +52,6 @@ def calls_back(equation: Any) -> bool:
     return any(is_callback(nested.primitive.name) for nested in walk(equation))
 
 
-def result_jumps(equation: Any, position: int) -> bool:
-    """Whether a result of a primitive can jump as its float operands move."""
-    name, operands = equation.primitive.name, equation.invars
-    if not any(is_real(operand.aval.dtype) for operand in operands):
-        return False
-    if name in ("eq", "ne") and operands[0] is operands[1] or name == "is_finite":
-        return False
-    if name == "sort":
-        return position > 0
-    return name in STEPPED or not is_real(equation.outvars[position].aval.dtype)
-
-
-def jumps_inside(equation: Any, smooth: bool) -> bool:
-    """Whether a jump, or a discrete draw, may lie inside an equation's own code."""
-    for jaxpr in inner(equation):
-        used = {var for var in jaxpr.outvars if not isinstance(var, Literal)}
-        for nested in reversed(jaxpr.eqns):
-            positions = [i for i, var in enumerate(nested.outvars) if var in used]
-            if not positions:
-                continue
-            read = (
-                nested.invars[:1]
-                if nested.primitive in (require_p, mark_p)
-                else nested.invars
-            )
-            used.update(var for var in read if not isinstance(var, Literal))
-            declared = smooth or locate(nested)[1]
-            if nested.primitive is draw_p:
-                found = isinstance(nested.params["law"], DiscreteLaw)
-            elif nested.primitive is mark_p:
-                found = False
-            elif any(inner(nested)):
-                found = jumps_inside(nested, declared)
-            else:
-                found = not declared and any(result_jumps(nested, i) for i in positions)
-            if found:
-                return True
-    return False
-
-
 def scan_counts(equation: Any) -> tuple[int, int]:
     """How many of a scan's operands are constants, and how many its carry."""
     params = equation.params
@@ -95,3 +59,65 @@ def scan_counts(equation: Any) -> tuple[int, int]:
         return params["num_consts"], params["num_carry"]
     consts, carry, _ = params["ft_in"].update(range(len(equation.invars))).unpack()
     return len(list(consts)), len(list(carry))
+
+
+def contains(equation: Any, name: str) -> bool:
+    return any(x.primitive.name == name for x in (equation, *walk(equation)))
+
+
+def own_jumps(equation: Any) -> list[bool]:
+    """Whether each result of a primitive can jump as its float operands move."""
+    name, operands = equation.primitive.name, [x.aval.dtype for x in equation.invars]
+    return [
+        result_jumps(name, equation.params, operands, var.aval.dtype, position)
+        for position, var in enumerate(equation.outvars)
+    ]
+
+
+def tests_for_nan(equation: Any) -> bool:
+    name, operands = equation.primitive.name, equation.invars
+    return name == "is_finite" or name in ("eq", "ne") and operands[0] is operands[1]
+
+
+def jump_depth(equation: Any, trust: Trust, *, declarations: bool = True) -> float:
+    """The most jumps or discrete draws in a row that a result of its code may pass.
+
+    It is infinite for a `while` round any, and for an operation that is not known.
+    Without `declarations`, `continuous` vouches only for a custom derivative rule.
+    """
+    name = equation.primitive.name
+    if name in RULES and not declarations:
+        return 0
+    partial = any(
+        OPERATIONS.get(x.primitive.name, UNKNOWN).domain for x in walk(equation)
+    )
+    deepest = 0.0
+    for jaxpr in inner(equation):
+        depths: dict[Any, float] = {}
+
+        def depth(variables: Any, depths: dict[Any, float] = depths) -> float:
+            known = (depths.get(x, 0) for x in variables if not isinstance(x, Literal))
+            return max(known, default=0)
+
+        for nested in jaxpr.eqns:
+            inside = trust.inside(nested, declarations=declarations)
+            ours = nested.primitive in (require_p, mark_p)
+            before = depth(nested.invars[:1] if ours else nested.invars)
+            if any(inner(nested)):
+                more = jump_depth(nested, inside, declarations=declarations)
+                added = [more] * len(nested.outvars)
+            elif nested.primitive is draw_p:
+                added = [isinstance(nested.params["law"], DiscreteLaw)]
+            elif ours or inside.smooth:
+                added = [0] * len(nested.outvars)
+            elif tests_for_nan(nested):
+                added = [partial]
+            else:
+                size = 1 if nested.primitive.name in OPERATIONS else math.inf
+                added = [size if jumps else 0 for jumps in own_jumps(nested)]
+            depths |= {
+                x: before + y for x, y in zip(nested.outvars, added, strict=True)
+            }
+        deepest = max(deepest, depth(jaxpr.outvars))
+    repeats = math.inf if name == "while" else equation.params.get("length", 1)
+    return deepest and deepest * repeats

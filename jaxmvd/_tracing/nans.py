@@ -6,9 +6,9 @@ import jax.numpy as jnp
 
 from .._core.errors import Kind, Problem
 from .._graph.nodes import Node
-from .._graph.operations import IDENTITIES, MOVES, sign_of
 from .._graph.program import Check, Program, Stage
-from .flatten import Builder
+from .._graph.queries import known_sign, operation
+from .builder import Builder
 from .sources import quote
 
 
@@ -43,9 +43,13 @@ def with_nan_checks(program: Program) -> Program:
 
     uses: dict[Node, str] = {}
     for node in nodes:
-        if node.op not in IDENTITIES | MOVES and node.op != "jit":
+        if not operation(node).copies and node.op != "jit":
             for const in map(_origin, node.args):
-                if const.op == "const" and const.real and sign_of(const) in ("", "nan"):
+                if (
+                    const.op == "const"
+                    and const.real
+                    and known_sign(const) in ("", "nan")
+                ):
                     uses.setdefault(const, node.source)
     parameters = tuple(
         check(
@@ -77,6 +81,6 @@ def with_nan_checks(program: Program) -> Program:
 
 
 def _origin(node: Node) -> Node:
-    while node.op in IDENTITIES | MOVES and node.op != "select_n":
+    while operation(node).copies and node.op != "select_n":
         node = node.args[0]
     return node

@@ -9,7 +9,9 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from .._engine.rule import once_p
 from .._estimators.base import Estimator
-from .._graph.operations import COMPARISONS, DRAW, is_continuous_draw
+from .._graph.operation import Role
+from .._graph.operations import DRAW
+from .._graph.queries import is_continuous_draw, operation
 from .._tracing import jaxprs
 from .._tracing.signals import tagged
 from .._tracing.sources import short, source_text
@@ -61,8 +63,9 @@ def explain(loss: Loss, params: PyTree, key: PRNGKeyArray) -> Explanation:
         flat.point
     )
     gradients = dict.fromkeys(
-        (found["task"], found["differentiated"])
+        (found["simulation"], found["differentiated"])
         for found in jaxprs.find(closed, once_p)
+        if found
     )
     rows = {
         row
@@ -109,7 +112,10 @@ def _rows(estimator: Estimator) -> Iterator[Row]:
                 "pathwise" if is_continuous_draw(node) else "no parameter reaches it"
             )
         elif (
-            node.op in COMPARISONS and node.varies and node.args[0].real and node.source
+            operation(node).role is Role.COMPARES
+            and node.varies
+            and node.args[0].real
+            and node.source
         ):
             kind = "comparison"
             usual = "no parameter reaches it"

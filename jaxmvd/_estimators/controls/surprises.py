@@ -16,8 +16,9 @@ from jaxtyping import Array, Bool, Float, PyTree
 from ..._core.faults import Code
 from ..._core.hints import finite_only, store, tangent_only
 from ..._graph.nodes import Node, mask
-from ..._graph.operations import DRAW, law_parameters
+from ..._graph.operations import DRAW
 from ..._graph.program import Program
+from ..._graph.queries import law_parameters
 from ..base import Batch, Estimator, Lane, Outcome, where
 from ..phantoms.slots import Side, Slots
 

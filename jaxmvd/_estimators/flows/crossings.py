@@ -14,14 +14,17 @@ from ..._analysis.pivots import Pivot
 from ..._analysis.sites import Threshold
 from ..._core.faults import Code, least
 from ..._core.hints import store, tangent_only
-from ..._distributions import counts
 from ..._distributions.laws import Flags, Reals
-from ..._graph.evaluate import Values, careful, evaluate, parameters_of
+from ..._graph.evaluate import Values, careful, evaluate
 from ..._graph.nodes import Node, mask
-from ..._graph.operations import law_parameters
+from ..._graph.queries import law_parameters
 from ..base import Lane
+from .cells import WIDE, Cell, Root
 from .pivot_view import Index, PivotView, irregular, pick, places
-from .roots import WIDE, Root, find_cell, solve
+from .roots import find_cell, solve
+from .shares import choose_index, share
+from .tails import Exponents, is_crowded, tail_exponents
+from .trial import push
 
 # The widest blur of a root, as a share of its draw's spread.
 _COARSEST = 0.05
@@ -82,7 +85,9 @@ def holds(conditions: tuple[Condition, ...], fixed: Values) -> Bool[Array, ""]:
     return functools.reduce(jnp.logical_and, tests, jnp.asarray(True))
 
 
-def find_crossings(site: Threshold, lane: Lane) -> tuple[list[Crossing], Code]:
+def find_crossings(
+    site: Threshold, lane: Lane, trial: Values
+) -> tuple[list[Crossing], Code]:
     shape, size = site.comparison.gap.shape, site.comparison.gap.size
     aligned = all(pivot.aligned for pivot in site.pivots)
     draws = [pivot.draw for pivot in site.pivots]
@@ -92,69 +97,123 @@ def find_crossings(site: Threshold, lane: Lane) -> tuple[list[Crossing], Code]:
         for node in pivot.pinned
         if node not in draws
     }
-    crossings, codes = [], []
+    crossings, codes, exponents = [], [], []
     for pivot in site.pivots:
+        searched, chosen = (
+            pivot.equation.core is None,
+            not aligned and pivot.draw.size > 1,
+        )
+        uniforms = [lane.uniforms.take() if x else None for x in (chosen, searched)]
         view = PivotView(pivot, lane.fixed, pinned, None)
+        each = functools.partial(_cross, site, view, trial, *uniforms)
         if aligned:
-            found, missing, coarse = _cross(site, view, None, None)
+            crossed = each(None)
         else:
-            uniform = lane.uniforms.take() if pivot.draw.size > 1 else None
-            each = functools.partial(_cross, site, view, uniform)
-            results = each(0) if size == 1 else jax.vmap(each)(jnp.arange(size))
-            found, missing, coarse = jax.tree.map(lambda x: x.reshape(shape), results)
-
+            crossed = each(0) if size == 1 else jax.vmap(each)(jnp.arange(size))
+            crossed = jax.tree.map(lambda x: x.reshape(shape), crossed)
         # A condition on the pivot itself could be otherwise at the root.
         own = mask([pivot.draw])
         conditions = tuple(c for c in site.conditions if not c[0].lineage & own)
-        matters = holds(() if site.recall else conditions, lane.fixed)
-        for one in found:
+        matters = holds(() if site.persists else conditions, lane.fixed)
+        for one in crossed.found:
             mass = jnp.where(matters, one.mass, 0).astype(float)
-            one = one._replace(mass=store(mass))
-            crossings.append(Crossing(site, pivot, one, aligned))
+            crossings.append(
+                Crossing(site, pivot, one._replace(mass=store(mass)), aligned)
+            )
+        exponents.append(crossed.exponents)
         codes += [
-            lane.faults.flag(
-                refusals.several_roots(site.node), matters & missing.any()
-            ),
-            lane.faults.flag(refusals.too_coarse(site.node), matters & coarse.any()),
+            lane.faults.flag(problem(site.node), matters & flags.any())
+            for problem, flags in (
+                (refusals.several_roots, crossed.missing),
+                (refusals.too_coarse, crossed.coarse),
+            )
         ]
+    if site.may_crowd:
+        bad = holds(site.conditions, lane.fixed) & is_crowded(exponents)
+        codes.append(lane.faults.flag(refusals.crowded(site.node), bad))
     return crossings, least(codes)
 
 
+class _Crossed(NamedTuple):
+    """One pivot's roots, and what may be wrong with them."""
+
+    found: list[Found]
+    missing: Flags
+    coarse: Flags
+    exponents: Exponents | None
+
+
 def _cross(
-    site: Threshold, view: PivotView, uniform: Array | None, element: Index
-) -> tuple[list[Found], Flags, Flags]:
-    equation, chance = view.pivot.equation, None
+    site: Threshold,
+    view: PivotView,
+    trial: Values,
+    among_elements: Array | None,
+    among_roots: Array | None,
+    element: Index,
+) -> _Crossed:
+    pivot, chance = view.pivot, None
     if element is not None:
-        index, chance = _choose_index(view, element, uniform)
+        index, chance = choose_index(view, element, among_elements)
         view = dataclasses.replace(view, index=index)
     cell, _, missing = find_cell(view)
-    roots, lost = solve(view, equation, element, cell)
+    roots, lost, weight = solve(view, pivot.equation, element, cell, among_roots)
     roots = [root._replace(margin=store(root.margin)) for root in roots]
     width = (
-        probability(view, cell.low.point, cell.high.point)
-        if view.pivot.boundaries
-        else 1
+        probability(view, cell.low.point, cell.high.point) if pivot.boundaries else 1
     )
     found: list[Found] = []
     coarse = jnp.zeros(view.sample.shape, bool)
     for number, root in enumerate(roots):
-        inside = (root.point > cell.low.point) & (root.point < cell.high.point)
-        coarse |= inside & is_coarse(view, root)
-        valid = jnp.asarray(True)
+        valid = jnp.asarray(width > 0)
         for earlier in roots[:number]:
             valid &= ~(abs(earlier.point - root.point) < WIDE * root.margin)
-        one = _oriented(
-            site,
-            view,
-            element,
-            examine(site, view, element, root, valid, width, chance),
-        )
-        if view.pivot.boundaries:
-            after = one.root.point + WIDE * one.root.margin
-            inside = (after > cell.low.point) & (after < cell.high.point) & (width > 0)
-            one = one._replace(mass=jnp.where(inside, one.mass, 0))
-        found.append(one)
-    return found, jnp.broadcast_to(missing | lost, coarse.shape), coarse
+        touches = site.may_touch and (
+            abs(root.point - cell.low.point) < root.margin + cell.low.margin
+        ) & (cell.low.point > view.law.support(*view.parameters)[0])
+        one = examine(site, view, element, root, valid, width, chance, touches)
+        inside = (root.point > cell.low.point) & (root.point < cell.high.point)
+        coarse |= inside & is_coarse(site, view, element, root, chance)
+        counts = _in_support(site, view, element, one, trial)
+        one = _oriented(site, view, element, one)
+        if pivot.boundaries:
+            counts &= _in_cell(view, one.root, cell)
+        found.append(one._replace(mass=jnp.where(counts, one.mass * weight, 0)))
+    exponents = (
+        tail_exponents(site, view, element, cell, chance) if site.may_crowd else None
+    )
+    return _Crossed(
+        found, jnp.broadcast_to(missing | lost, coarse.shape), coarse, exponents
+    )
+
+
+def _in_cell(view: PivotView, root: Root, cell: Cell) -> Flags:
+    """A root on a boundary belongs to the cell that holds its upper side."""
+    (first, last), after = view.law.support(*view.parameters), root.at(WIDE)
+    above = (after > cell.low.point) | (cell.low.point == first)
+    return above & ((after < cell.high.point) | (cell.high.point == last))
+
+
+def may_end(site: Threshold, pivot: Pivot) -> bool:
+    """Whether a root could lie on an end of the draw's support, and not by chance."""
+    return pivot.draw.params["law"].positive and (site.stale or len(site.pivots) == 1)
+
+
+def _in_support(
+    site: Threshold, view: PivotView, element: Index, found: Found, trial: Values
+) -> Flags:
+    """A root on an end counts if it moves inwards in the trial direction.
+
+    Where the expectation has a derivative, that on any one side is it.
+    """
+    (first, last), (point, margin) = view.law.support(*view.parameters), found.root
+    inside = (point > first) & (point < last)
+    if not may_end(site, view.pivot):
+        return inside
+    gap, changed = site.comparison.gap, {view.pivot.draw: view.place(found.beside)}
+    tangent = push([gap], view.fixed, trial, {**view.pinned, **changed})[gap]
+    speed = -pick(tangent, gap.shape, element) * found.factor
+    inside = jnp.where(abs(point - first) <= margin / 4, speed > 0, inside)
+    return jnp.where(abs(point - last) <= margin / 4, speed < 0, inside)
 
 
 def _oriented(site: Threshold, view: PivotView, element: Index, found: Found) -> Found:
@@ -187,22 +246,24 @@ def examine(
     valid: Flags,
     width: Reals | int,
     chance: Array | None,
+    touches: Flags | bool = False,
 ) -> Found:
-    """The flow at `root`, if it is `valid` and the comparison does flip there."""
+    """The flow at `root`, if it is `valid` and the comparison flips or `touches` there."""
     gap, law, parameters, sample = (
         site.comparison.gap,
         view.law,
         view.parameters,
         view.sample,
     )
-    spread, (first, last) = law.spread(*parameters), law.support(*parameters)
+    spread = view.spread
     before, after = (root.point + side * WIDE * root.margin for side in (-1, 1))
     outcomes = [view.value(site.node, element, point) for point in (before, after)]
-    valid &= (outcomes[0] != outcomes[1]) & (before > first) & (after < last)
+    flips = outcomes[0] != outcomes[1]
+    valid &= flips | touches
 
     sides = [root.point + side * root.margin for side in (-1, 1)]
     slopes = [view.slope(gap, element, point) for point in sides]
-    left = (abs(slopes[0]) > abs(slopes[1])) | jnp.isnan(slopes[1])
+    left = flips & ((abs(slopes[0]) > abs(slopes[1])) | jnp.isnan(slopes[1]))
     beside, slope = jnp.where(left, *sides), jnp.where(left, *slopes)
     valid &= jnp.isfinite(slope) & (slope != 0)
     beside = jnp.where(valid, beside, sample)
@@ -210,16 +271,20 @@ def examine(
     return Found(
         root,
         beside,
-        jnp.where(valid, hazard * _share(site, view, element, beside, chance), 0),
+        jnp.where(valid, hazard * share(site, view, element, beside, chance), 0),
         jnp.where(valid, 1 / (slope * spread), 0),
         jnp.broadcast_to(0 if view.index is None else view.index, sample.shape),
     )
 
 
-def is_coarse(view: PivotView, root: Root) -> Flags:
-    spread = view.law.spread(*view.parameters)
-    likely = view.law.density(root.point, *view.parameters) * spread > 0.05
-    return likely & (root.margin > _COARSEST * spread)
+def is_coarse(
+    site: Threshold, view: PivotView, element: Index, root: Root, chance: Array | None
+) -> Flags:
+    """Whether rounding blurs a root that has a part of the flow worth having."""
+    part = view.law.density(root.point, *view.parameters) * view.spread
+    if len(site.pivots) > 1:
+        part = jnp.where(share(site, view, element, root.point, chance) < 0.1, 0, part)
+    return (part > 0.05) & (root.margin > _COARSEST * view.spread)
 
 
 def probability(view: PivotView, low: Reals, high: Reals) -> Reals:
@@ -237,69 +302,3 @@ def moving_gap(lane: Lane, pivot: Pivot, gap: Node, value: Reals) -> Reals:
     changed = {node: lane.values[node] for node in pivot.pinned}
     values = evaluate([gap], lane.values, {**changed, draw: value}, rule=careful)
     return tangent_only(values[gap])
-
-
-def _choose_index(
-    view: PivotView, element: Index, uniform: Array | None
-) -> tuple[Index, Float[Array, ""] | None]:
-    """Which element of the draw to move, and its chance if it is drawn at random.
-
-    The choice must not depend on the value of that element.
-    """
-    draw, equation = view.pivot.draw, view.pivot.equation
-    if uniform is None or equation.aligned:
-        return 0 if draw.size == 1 else element, None
-    core = None if equation.quadratic else equation.core
-    node, shape = core or equation.comparison.gap, equation.comparison.gap.shape
-
-    def gap(value: Reals) -> Reals:
-        return pick(view.given([node], {draw: value})[node], shape, element)
-
-    slopes = jax.grad(gap)(jnp.full(draw.shape, 0.5, draw.dtype))
-    if core is not None:
-        return jnp.argmax(abs(slopes * _spread(draw, view.fixed))), None
-    likely = (abs(slopes.ravel()) > 0).astype(uniform.dtype)
-    chances = likely + 0.1 * jnp.maximum(likely.sum(), 1) / draw.size
-    index = counts.pick(uniform, chances)
-    return index, chances[index] / chances.sum()
-
-
-def _spread(draw: Node, fixed: Values) -> Array:
-    return draw.params["law"].spread(*parameters_of(draw, fixed))
-
-
-def _share(
-    site: Threshold, view: PivotView, element: Index, point: Reals, chance: Array | None
-) -> Reals | float:
-    """The part of the surface at `point` that this pivot accounts for.
-
-    Pivots share it in proportion to their squared slopes, which bounds each flow.
-    """
-    if len(site.pivots) == 1 and chance is None:
-        return 1.0
-    gap, own = site.comparison.gap, view.pivot.draw
-    draws = {pivot.draw: view.fixed[pivot.draw] for pivot in site.pivots}
-    draws[own] = view.place(point)
-
-    def at(changes: Values) -> Reals:
-        return pick(view.given([gap], {**draws, **changes})[gap], gap.shape, element)
-
-    if element is None:
-        slopes = {
-            draw: jax.jvp(at, ({draw: value},), ({draw: jnp.ones_like(value)},))[1]
-            for draw, value in draws.items()
-        }
-    else:
-        slopes = jax.grad(at)(draws)
-    sizes = {draw: abs(slopes[draw] * _spread(draw, view.fixed)) for draw in draws}
-    reduce = (lambda x: x) if element is None else jnp.max
-    largest = functools.reduce(jnp.maximum, map(reduce, sizes.values()))
-    squares = {draw: (size / largest) ** 2 for draw, size in sizes.items()}
-    if element is None:
-        return squares[own] / sum(squares.values())
-    part = (
-        squares[own].sum()
-        if chance is None
-        else squares[own].ravel()[view.index] / chance
-    )
-    return part / sum(square.sum() for square in squares.values())

@@ -7,13 +7,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._analysis.pivots import Pivot
 from ..._distributions.laws import ContinuousLaw, Reals
 from ..._graph.evaluate import Values, evaluate, parameters_of, sloped
 from ..._graph.nodes import Node
-from ..._graph.operations import IDENTITIES, LINEAR, MOVES, SUMS
+from ..._graph.operation import Role
+from ..._graph.queries import operation
 
 Index = Int[Array, ""] | int | None
 
@@ -70,6 +72,10 @@ class PivotView:
         }
         return evaluate(targets, self.fixed, {**pinned, **draws}, rule=sloped)
 
+    @property
+    def spread(self) -> Any:
+        return self.law.spread(*self.parameters)
+
     def value(self, node: Node, element: Index, point: Reals) -> Array:
         values = self.given([node], {self.pivot.draw: self.place(point)})
         return pick(values[node], node.shape, element)
@@ -88,7 +94,7 @@ class PivotView:
                 continue
             if other.descends(draw) and errors.keys() & set(other.args):
                 errors[other] = _rounding(other, values, errors)
-            elif other.op in SUMS and other.varies:
+            elif operation(other).role is Role.ADDS and other.varies:
                 errors[other] = _recomputed(other, self.fixed, _DEEPEST_SUM)
         return errors[node]
 
@@ -103,12 +109,18 @@ def irregular(node: Node) -> Array:
 
 
 def ulp(value: Array) -> Array:
-    return jnp.finfo(value.dtype).eps * abs(value)
+    return jnp.finfo(value.dtype).eps * _size(value)
+
+
+def _size(value: Array) -> Array:
+    if jnp.iscomplexobj(value):
+        return lax.complex(abs(value.real), abs(value.imag))
+    return abs(value)
 
 
 def _recomputed(node: Node, fixed: Values, depth: int) -> Any:
     """How far two copies of a sum can differ, if XLA fuses a product into one alone."""
-    if depth == 0 or node.op not in SUMS:
+    if depth == 0 or operation(node).role is not Role.ADDS:
         return 0
     terms = evaluate(node.args, fixed)
     return sum(ulp(terms[x]) + _recomputed(x, fixed, depth - 1) for x in node.args)
@@ -119,17 +131,15 @@ def _rounding(node: Node, values: Values, errors: Values) -> Any:
         return sloped(node, errors[node.args[0]])
     operands = [values[arg] for arg in node.args]
     if node.op == "dot_general":
-        operands = [abs(operand) for operand in operands]
-    own = 0 if node.op in MOVES | IDENTITIES - {"convert_element_type"} else 4
-    own = min(own, 1) if node.op in LINEAR | {"mul", "div"} else own
+        operands = [_size(operand) for operand in operands]
 
     def reals(results: Any) -> list[Any]:
         return [
-            x if jnp.issubdtype(x.dtype, jnp.floating) else jnp.zeros(x.shape)
+            x if jnp.issubdtype(x.dtype, jnp.inexact) else jnp.zeros(x.shape)
             for x in jax.tree.leaves(results)
         ]
 
-    total = [own * ulp(result) for result in reals(values[node])]
+    total = [operation(node).ulps * ulp(result) for result in reals(values[node])]
     for i, arg in enumerate(node.args):
         if arg in errors:
 
@@ -138,6 +148,6 @@ def _rounding(node: Node, values: Values, errors: Values) -> Any:
 
             _, changes = jax.jvp(partial, (operands[i],), (errors[arg],))
             total = [
-                error + abs(more) for error, more in zip(total, changes, strict=True)
+                error + _size(more) for error, more in zip(total, changes, strict=True)
             ]
     return total if node.dtype is None else total[0]

@@ -1,81 +1,66 @@
 """Where a comparison flips as its pivot moves."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
-from ..._analysis.pivots import Equation, root_count
+from ..._analysis.pivots import Equation
 from ..._distributions.laws import Reals
-from ..._distributions.primitives import uninterpolate
 from ..._graph.evaluate import evaluate
 from ..._graph.nodes import Node
-from ..._graph.operations import DRAW, INTERPOLATE, SUMS
+from ..._graph.operations import DRAW, INTERPOLATE
+from ..._graph.queries import operation, root_count
+from .cells import Cell, Root, floored
 from .pivot_view import Index, PivotView, pick, ulp
-
-# Outcomes are read this many margins from a root, so that a twin comparison with
-# larger rounding errors has flipped too.
-WIDE = 8.0
-
-_INVERSES: dict[str, Callable[[Array], Array]] = {
-    "neg": jnp.negative,
-    "exp": jnp.log,
-    "log": jnp.exp,
-    "log1p": jnp.expm1,
-    "expm1": jnp.log1p,
-    "sqrt": jnp.square,
-    "rsqrt": lambda value: 1 / jnp.square(value),
-    "square": jnp.sqrt,
-    "logistic": lambda value: jnp.log(value) - jnp.log1p(-value),
-    "tanh": jnp.arctanh,
-    "erf": lax.erf_inv,
-    "erf_inv": lax.erf,
-}
+from .search import count_ends, search
 
 
-class Root(NamedTuple):
-    """A place where a comparison may flip. Rounding blurs it by less than `margin`."""
+class Solved(NamedTuple):
+    """Points among which lies every root.
 
-    point: Reals
-    margin: Reals
+    Attributes:
+        missing: Whether some are known to be missing after all.
+        weight: How many roots each stands for, if one was chosen at random.
+    """
 
-
-class Cell(NamedTuple):
-    """The interval of the pivot, around its sample, on which earlier jumps stay put."""
-
-    low: Root
-    high: Root
+    roots: list[Root]
+    missing: Bool[Array, "..."]
+    weight: Any = 1
 
 
 def solve(
-    view: PivotView, equation: Equation, element: Index, cell: Cell
-) -> tuple[list[Root], Bool[Array, "..."]]:
-    """Points among which lies every root, and whether some are known to be missing."""
-    if equation.comparison.gap.op == DRAW and equation.core is None:
-        return _level_ends(view, equation.comparison.gap, element, cell)
-    if equation.core is None:
-        root, missing = _search(view, equation, element, cell)
-        return [_floored(view, root)], missing
-    roots = _invert(view, equation, equation.core, element)
-    return [_floored(view, root) for root in roots], jnp.asarray(False)
+    view: PivotView,
+    equation: Equation,
+    element: Index,
+    cell: Cell,
+    uniform: Array | None = None,
+) -> Solved:
+    """A search gives the root that `uniform` chooses, or else those next to the sample."""
+    gap = equation.comparison.gap
+    if equation.core is not None:
+        roots = _invert(view, equation, equation.core, element)
+        return Solved([floored(view, root) for root in roots], jnp.asarray(False))
+    if gap.op == DRAW:
+        return Solved(*count_ends(view, gap, element, cell))
+    return Solved(*search(view, equation.comparison, element, cell, uniform))
 
 
 def find_cell(view: PivotView) -> tuple[Cell, list[list[Root]], Bool[Array, "..."]]:
     """The cell, the roots of each boundary, and whether some are known to be missing."""
     sample, every = view.sample, []
     zero, missing = jnp.zeros_like(sample), jnp.asarray(False)
-    cell = Cell(*(Root(zero + end, zero) for end in view.law.support(*view.parameters)))
+    ends = view.law.support(*view.parameters)
+    cell = Cell(*(floored(view, Root(zero + end, zero)) for end in ends))
     for boundary in view.pivot.boundaries:
         if view.index is None or boundary.aligned:
-            roots, lost = solve(view, boundary, view.index, cell)
+            roots, lost, _ = solve(view, boundary, view.index, cell)
             found = roots
         else:
             each = functools.partial(solve, view, boundary, cell=cell)
-            found, lost = jax.vmap(each)(jnp.arange(boundary.comparison.gap.size))
+            found, lost, _ = jax.vmap(each)(jnp.arange(boundary.comparison.gap.size))
             roots = [end for root in found for end in _nearest(root, sample)]
             lost = lost.any()
         missing |= lost
@@ -83,7 +68,7 @@ def find_cell(view: PivotView) -> tuple[Cell, list[list[Root]], Bool[Array, "...
         for root in roots:
             below = (root.point <= sample) & (root.point > cell.low.point)
             above = (root.point > sample) & (root.point < cell.high.point)
-            cell = Cell(_select(below, root, cell.low), _select(above, root, cell.high))
+            cell = Cell(root.where(below, cell.low), root.where(above, cell.high))
     return cell, every, missing
 
 
@@ -94,18 +79,6 @@ def _nearest(roots: Root, sample: Reals) -> list[Root]:
         Root(end, jnp.where(roots.point == end, roots.margin, 0).max())
         for end in (below, above)
     ]
-
-
-def _select(flag: Array, first: Root, second: Root) -> Root:
-    return jax.tree.map(functools.partial(jnp.where, flag), first, second)
-
-
-def _floored(view: PivotView, root: Root) -> Root:
-    """At a root of 0 there is no rounding, yet the two sides must differ."""
-    scale = 1e-20 if view.law.positive else 1e-3 * view.law.spread(*view.parameters)
-    least = ulp(abs(root.point) + scale)
-    margin = jnp.where(root.margin > 0, root.margin, 0).astype(root.point.dtype)
-    return Root(root.point, 2 * jnp.maximum(margin, least))
 
 
 def _invert(
@@ -152,114 +125,13 @@ def _invert(
         for point in points:
             point = point.astype(sample.dtype)
             rounding = pick(view.rounding(core, point), shape, element)
-            roots.append(Root(point, (error + rounding) / steepness))
+            roots.append(Root(point, (error + rounding + ulp(offset)) / steepness))
     return roots
 
 
 def _undo(node: Node, position: int, other: Any, value: Array) -> list[Array]:
     """The values of one operand at which `node` is `value`, or has a pole."""
-    op = node.op
-    if op == "sub":
-        result = value + other if position == 0 else other - value
-    elif op in SUMS:
-        result = value - other
-    elif op == "mul":
-        result = value / other
-    elif op == "div":
-        result = value * other if position == 0 else other / value
-    elif op == "integer_pow":
-        result = jnp.copysign(abs(value) ** (1 / node.params["y"]), value)
-    elif op == "pow" and position == 0:
-        result = abs(value) ** (1 / other.astype(value.dtype))
-    elif op == "pow":
-        result = jnp.log(value) / jnp.log(other)
-    elif op == INTERPOLATE:
-        result = uninterpolate(value, other)[0]
-    else:
-        result = _INVERSES[op](value) if op in _INVERSES else value
-    result = result.astype(node.args[position].dtype)
-    if root_count(node, position) == 1:
-        return [result]
-    return [result, jnp.zeros_like(result) if op == "div" else -result]
-
-
-def _search(
-    view: PivotView, equation: Equation, element: Index, cell: Cell
-) -> tuple[Root, Bool[Array, "..."]]:
-    gap = equation.comparison.gap
-    outcome = functools.partial(view.value, equation.comparison.members[0], element)
-
-    def end(boundary: Root, outward: int) -> Reals:
-        """A root on a boundary may belong to the cell, so look beyond it if possible."""
-        inner, outer = (
-            boundary.point + outward * x * boundary.margin for x in (-1, WIDE)
-        )
-        if not view.pivot.boundaries:
-            return inner
-        return jnp.where(jnp.isnan(view.value(gap, element, outer)), inner, outer)
-
-    left, right, missing = _bisect(view, outcome, end(cell.low, -1), end(cell.high, 1))
-    steeper = abs(view.slope(gap, element, left)) > abs(view.slope(gap, element, right))
-    point = jnp.where(steeper, left, right)
-    error = pick(view.rounding(gap, point), gap.shape, element)
-    return Root(point, error / abs(view.slope(gap, element, point))), missing
-
-
-def _level_ends(
-    view: PivotView, draw: Node, element: Index, cell: Cell
-) -> tuple[list[Root], Bool[Array, "..."]]:
-    """Where a discrete draw rises above its outcome, and where it falls below."""
-    sampled = pick(view.fixed[draw], draw.shape, element)
-    roots, missing = [], jnp.asarray(False)
-    for compare in (jnp.greater, jnp.less):
-
-        def outcome(point: Reals, compare: Callable[..., Array] = compare) -> Array:
-            return compare(view.value(draw, element, point), sampled)
-
-        low = cell.low.point + cell.low.margin
-        _, right, lost = _bisect(view, outcome, low, cell.high.point - cell.high.margin)
-        roots.append(_floored(view, Root(right, jnp.zeros_like(right))))
-        missing |= lost
-    return roots, missing
-
-
-def _bisect(
-    view: PivotView, outcome: Callable[[Reals], Array], low: Reals, high: Reals
-) -> tuple[Reals, Reals, Bool[Array, "..."]]:
-    """Two neighbouring floats between which `outcome` flips, or NaN if it does not.
-
-    The third result is true if the sample falls on the wrong side of them, which shows
-    that there is another root.
-    """
-    low = jnp.maximum(low, 1e-20) if view.law.positive else low
-    high = high - ulp(high)
-    below = outcome(low)
-    found = (outcome(high) != below) & (low < high)
-
-    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        left, right = ends
-        middle = (left >> 1) + (right >> 1) + (left & right & 1)
-        same = outcome(_from_order(middle, low)) == below
-        return jnp.where(same, middle, left), jnp.where(same, right, middle)
-
-    ends = lax.fori_loop(0, 8 * low.dtype.itemsize, halve, (_order(low), _order(high)))
-    left, right = (jnp.where(found, _from_order(end, low), jnp.nan) for end in ends)
-
-    def misplaced(point: Reals) -> Array:
-        inside = (point > low) & (point < high)
-        return inside & ((outcome(point) != below) != (point >= right))
-
-    # Two points, since rounding can misplace one that lies next to the root.
-    nearby = view.sample + 2e-3 * view.law.spread(*view.parameters) + ulp(view.sample)
-    return left, right, misplaced(view.sample) & misplaced(nearby)
-
-
-def _order(value: Reals) -> Int[Array, "..."]:
-    """An integer for each float, in the same order."""
-    bits = lax.bitcast_convert_type(abs(value), jnp.dtype(f"i{value.dtype.itemsize}"))
-    return jnp.where(value < 0, -bits, bits)
-
-
-def _from_order(order: Int[Array, "..."], like: Reals) -> Reals:
-    size = lax.bitcast_convert_type(abs(order), like.dtype)
-    return jnp.where(order < 0, -size, size)
+    inverse = operation(node).inverse
+    assert inverse is not None
+    found = inverse(node, position, other, value)[: root_count(node, position)]
+    return [result.astype(node.args[position].dtype) for result in found]

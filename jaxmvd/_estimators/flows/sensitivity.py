@@ -1,7 +1,7 @@
 """Which values really move on this path, where the graph alone cannot say.
 
-A probe is a derivative in one irregular direction, fixed in advance. Masses may depend
-on it, since it is not the direction that the user differentiates in.
+Each value that may move is nudged by an irregular amount, and the derivative shows which
+others follow. Only flags pass from step to step, so none can overflow or fade.
 """
 
 import functools
@@ -21,19 +21,43 @@ from ..._distributions.laws import Flags
 from ..._graph.evaluate import Rule, Values, careful, evaluate, sloped
 from ..._graph.nodes import Node
 from ..base import Lane
-from .crossings import holds
-from .pivot_view import irregular
+from .crossings import holds, may_end
+from .pivot_view import irregular, ulp
+from .trial import Trial, push
+
+# In a longer array an old gap is looked for only at its own place.
+_MOST_MATCHED = 128
+
+
+class Accounted(NamedTuple):
+    """A gap and its trial tangent, where a pivot has accounted for its crossings."""
+
+    flags: Flags
+    gap: Array
+    tangent: Array
 
 
 class Memory(NamedTuple):
     """For leaves of the state, where they move with the parameters and with noise.
 
-    `trusted` is, for each stale threshold, where its last outcome was accounted for.
+    Attributes:
+        trial: Their tangents in the trial direction.
+        accounted: The last step of each threshold that persists.
     """
 
     moves: Values
     noisy: Values
-    trusted: list[Flags]
+    trial: Values
+    accounted: dict[Node, Accounted]
+
+
+class Watched(NamedTuple):
+    """`moves(node)` says where a draw's parameter moves. `trial` is for `push`."""
+
+    moves: Callable[[Node], Flags]
+    trial: Values
+    memory: Memory
+    fault: Code
 
 
 class Sensitivity:
@@ -46,6 +70,12 @@ class Sensitivity:
         self._edges = {True: _edges(sites.start), False: edges}
         self._moving = self._leaves([*gaps, *edges], sites.dependence.moving)
         self._noisy = self._leaves(gaps, sites.dependence.noisy)
+        thresholds = sites.start.thresholds + sites.transition.thresholds
+        tried = [
+            x for x in thresholds if x.persists or any(may_end(x, y) for y in x.pivots)
+        ]
+        moving = sites.dependence.moving
+        self._trial = Trial(sites.program, moving, (x.comparison.gap for x in tried))
 
     def _leaves(self, watched: list[Node], among: frozenset[Node]) -> list[Node]:
         program, found = self._sites.program, []
@@ -61,16 +91,13 @@ class Sensitivity:
             watched = [following[leaf] for leaf in new]
         return found
 
-    def watch(
-        self, lane: Lane, memory: Memory | None
-    ) -> tuple[Callable[[Node], Flags], Memory, Code]:
-        """Where each draw's parameter moves, the next memory, and a fault."""
+    def watch(self, lane: Lane, memory: Memory | None) -> Watched:
         program = self._sites.program
         sites = self._sites.start if lane.first else self._sites.transition
         following = dict(zip(program.state, sites.stage.state, strict=True))
         stale = [site for site in sites.thresholds if site.stale]
         gaps = [site.comparison.gap for site in stale]
-        memory = memory or Memory({}, {}, [jnp.asarray(False)] * len(stale))
+        memory = memory or Memory({}, {}, {}, {})
 
         targets = [
             *gaps,
@@ -83,22 +110,37 @@ class Sensitivity:
         seeds = dict.fromkeys(filter(is_noise, program.graph.ancestry(targets)), True)
         noisy = _sensitivity(lane.fixed, targets, {**seeds, **memory.noisy}, sloped)
 
-        trusted, codes = [], []
-        for site, before in zip(stale, memory.trusted, strict=True):
-            trusted.append(_trusted(site, lane.fixed, moves, noisy, before))
-            bad = holds(site.conditions, lane.fixed) & ~trusted[-1].all()
+        trial = self._trial.inputs(lane.fixed, memory.trial)
+        persisting = [site.comparison.gap for site in stale if site.persists]
+        tangents = push(persisting, lane.fixed, trial)
+        accounted, codes = {}, []
+        for site, gap in zip(stale, gaps, strict=True):
+            flags = ~_missed(site, lane.fixed, moves[gap], noisy[gap])
+            if site.persists:
+                now = Accounted(flags, lane.fixed[gap], tangents[gap])
+                flags |= _seen_before(now, memory.accounted[gap], gap, lane.fixed)
+                accounted[gap] = now._replace(flags=flags)
+            bad = holds(site.conditions, lane.fixed) & ~flags.all()
             codes.append(lane.faults.flag(refusals.stale_noise(site.node), bad))
-        if lane.first:
-            trusted = [jnp.zeros(site.node.shape, bool) for site in self._stale]
+        for site in self._stale if lane.first else ():
+            if site.persists:
+                gap = site.comparison.gap
+                zeros = jnp.zeros(gap.shape, gap.dtype)
+                accounted[gap] = Accounted(zeros > 0, zeros, zeros)
 
-        def flags(changes: Values, leaves: list[Node]) -> Values:
+        def moved(changes: Values, leaves: list[Node]) -> Values:
             return {leaf: changes[following[leaf]] != 0 for leaf in leaves}
 
         def parameter_moves(node: Node) -> Flags:
             return jnp.asarray(moves.get(node, 1) != 0)
 
-        memory = Memory(flags(moves, self._moving), flags(noisy, self._noisy), trusted)
-        return parameter_moves, memory, least(codes)
+        memory = Memory(
+            moved(moves, self._moving),
+            moved(noisy, self._noisy),
+            self._trial.following(sites.stage, lane.fixed, trial),
+            accounted,
+        )
+        return Watched(parameter_moves, trial, memory, least(codes))
 
 
 def _edges(sites: StageSites) -> list[Node]:
@@ -115,17 +157,27 @@ def _edges(sites: StageSites) -> list[Node]:
     return [node for node in nodes if node.op != "const"]
 
 
-def _trusted(
-    site: Threshold, fixed: Values, moves: Values, noisy: Values, before: Flags
-) -> Flags:
+def _missed(site: Threshold, fixed: Values, moves: Array, noisy: Array) -> Flags:
+    """Where a parameter and some noise move the gap, but no pivot does."""
     gap = site.comparison.gap
     seeds = {pivot.draw: True for pivot in site.pivots}
     fresh = _sensitivity(fixed, [gap], seeds, sloped)[gap]
-    flat = abs(fresh) <= jnp.finfo(gap.dtype).eps * abs(noisy[gap])
-    missed = flat & (noisy[gap] != 0) & (moves[gap] != 0)
-    if site.recall is None:
-        return ~missed
-    return ~missed | (before & (fixed[gap] == fixed[site.recall.args[2]]))
+    flat = abs(fresh) <= jnp.finfo(gap.dtype).eps * abs(noisy)
+    return flat & (noisy != 0) & (moves != 0) & jnp.isfinite(fixed[gap])
+
+
+def _seen_before(now: Accounted, before: Accounted, gap: Node, fixed: Values) -> Flags:
+    """Where the gap is one of the last step. Its phantoms have kept their sides of it."""
+    sides = evaluate(gap.args, fixed)
+    rounding = 2 * sum(ulp(jnp.asarray(sides[side], gap.dtype)) for side in gap.args)
+    values, tangents = now.gap[..., None], now.tangent[..., None]
+    if gap.size <= _MOST_MATCHED:
+        before = Accounted(*(part.ravel() for part in before))
+    else:
+        before = Accounted(*(part[..., None] for part in before))
+    same = abs(values - before.gap) <= jnp.asarray(rounding)[..., None]
+    same &= abs(tangents - before.tangent) <= 1e-3 * abs(tangents) + 1e-6 * abs(values)
+    return (same & before.flags).any(-1)
 
 
 def _sensitivity(

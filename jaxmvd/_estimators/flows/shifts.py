@@ -13,16 +13,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from ..._analysis.pivots import Pivot
 from ..._analysis.sites import Threshold
 from ..._distributions.laws import Flags, Reals
 from ..._graph.nodes import Node
 from ..base import Lane
+from .cells import WIDE, Cell, Root
 from .crossings import examine, is_coarse, moving_gap, probability
 from .pivot_view import Index, PivotView, pick
-from .roots import WIDE, Cell, Root, find_cell
+from .roots import find_cell
+
+# A run would hardly ever see an outcome that is rarer than this.
+_RAREST = 1e-5
 
 
 class Shift(NamedTuple):
@@ -33,6 +36,23 @@ class Shift(NamedTuple):
     missing: Flags
     coarse: Flags
     tied: Flags
+    at_an_end: Flags
+
+
+class _Ends(NamedTuple):
+    """For a root, or summed over several: their effects on the cell, as floats.
+
+    Attributes:
+        low, high: Zeros, whose derivatives say how fast each end of the cell moves.
+        near_low, near_high: How many roots lie on each.
+    """
+
+    low: Reals
+    high: Reals
+    near_low: Reals
+    near_high: Reals
+    coarse: Reals
+    at_an_end: Reals
 
 
 def find_shift(pivot: Pivot, sites: Mapping[Node, Threshold], lane: Lane) -> Shift:
@@ -57,15 +77,17 @@ def find_shift(pivot: Pivot, sites: Mapping[Node, Threshold], lane: Lane) -> Shi
 def _shift(view: PivotView, sites: list[Threshold | None], lane: Lane) -> Shift:
     cell, roots, missing = find_cell(view)
     sample = view.sample
-    totals = jnp.zeros((5, *sample.shape), sample.dtype)
+    totals = _Ends(*[jnp.zeros_like(sample)] * len(_Ends._fields))
     for boundary, site, found in zip(view.pivot.boundaries, sites, roots, strict=True):
         for root in found:
             ends = functools.partial(_ends, view, site, lane, cell)
             if view.index is None or boundary.aligned:
-                totals += ends(view.index, root)
+                more = ends(view.index, root)
             else:
-                totals += jax.vmap(ends)(jnp.arange(root.point.size), root).sum(0)
-    low, high, at_low, at_high, coarse = totals
+                more = jax.vmap(ends)(jnp.arange(root.point.size), root)
+                more = jax.tree.map(lambda x: x.sum(0), more)
+            totals = jax.tree.map(jnp.add, totals, more)
+    low, high = totals.low, totals.high
     below = probability(view, cell.low.point, sample)
     above = probability(view, sample, cell.high.point)
     width, density = below + above, view.law.density(sample, *view.parameters)
@@ -76,8 +98,9 @@ def _shift(view: PivotView, sites: list[Threshold | None], lane: Lane) -> Shift:
         low * (above * speed) + high * (below * speed),
         (high - low) * inverse,
         jnp.broadcast_to(missing, sample.shape),
-        coarse > 0,
-        (at_low > 1) | (at_high > 1),
+        totals.coarse > 0,
+        (totals.near_low > 1) | (totals.near_high > 1),
+        totals.at_an_end > 0,
     )
 
 
@@ -88,13 +111,13 @@ def _ends(
     cell: Cell,
     element: Index,
     root: Root,
-) -> Array:
-    """How fast a root moves each end of the cell, whether it is near each, or coarse."""
+) -> _Ends:
     away = [abs(root.point - end.point) for end in cell]
     first, last = view.law.support(*view.parameters)
     real = (root.point > first) & (root.point < last)
     near = [real & (distance <= WIDE * root.margin) for distance in away]
     flow = jnp.zeros_like(root.point)
+    coarse = at_an_end = flow > 0
     if site is not None and any(one.draw is view.pivot.draw for one in site.pivots):
         # Each element of a draw is shifted, so none is picked at random.
         chance = (
@@ -105,6 +128,18 @@ def _ends(
         gap = moving_gap(lane, own, site.comparison.gap, view.place(found.beside))
         gap = pick(gap, site.comparison.gap.shape, element)
         flow = jnp.where(found.mass > 0, -found.mass * found.factor * gap, 0)
+        coarse = (near[0] | near[1]) & is_coarse(site, view, element, root, chance)
+        if view.law.positive:
+            beyond = jnp.minimum(*view.law.tails(root.point, *view.parameters))
+            dense = view.law.density(root.point, *view.parameters) > 0.05
+            at_an_end = (
+                dense & (abs(beyond) < _RAREST) & _has_slope(site, view, element, root)
+            )
     flows = [jnp.where(distance <= root.margin / 2, flow, 0) for distance in away]
-    rows = *flows, *near, (near[0] | near[1]) & is_coarse(view, root)
-    return jnp.stack([row.astype(view.sample.dtype) for row in rows])
+    rows = *flows, *near, coarse, at_an_end
+    return _Ends(*(row.astype(view.sample.dtype) for row in rows))
+
+
+def _has_slope(site: Threshold, view: PivotView, element: Index, root: Root) -> Flags:
+    slope = view.slope(site.comparison.gap, element, root.point)
+    return jnp.isfinite(slope) & (slope != 0)

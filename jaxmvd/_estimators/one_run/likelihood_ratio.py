@@ -16,7 +16,7 @@ from ..._graph.evaluate import careful, evaluate
 from ..._graph.nodes import Node
 from ..._graph.program import Program, Sample
 from ..base import Estimator, Lane, Outcome, read_outcome
-from ..flows.crossings import holds
+from ..flows.crossings import find_crossings, holds
 from ..flows.draws import edge_fault
 from ..flows.sensitivity import Memory, Sensitivity
 from ..flows.shifts import find_shift
@@ -84,17 +84,21 @@ class _LikelihoodRatio(Weighted):
         self, lane: Lane, memory: Memory | None
     ) -> tuple[Outcome, Weighing, Memory]:
         plan = self._plans[lane.first]
-        moves, memory, code = self._sensitivity.watch(lane, memory)
+        moves, trial, memory, code = self._sensitivity.watch(lane, memory)
         weight, codes, doubts, edits = jnp.zeros(()), [code], [], {}
         for draw, pivot in plan.pivots.items():
             shift, node = find_shift(pivot, plan.thresholds, lane), _named(pivot)
             edits[draw] = functools.partial(jnp.add, tangent_only(shift.change))
             weight += shift.score.sum()
-            doubts.append(shift.tied.any())
+            doubts += [shift.tied.any(), shift.at_an_end.any()]
             codes += [
                 lane.faults.flag(refusals.several_roots(node), shift.missing.any()),
                 lane.faults.flag(refusals.too_coarse(node), shift.coarse.any()),
             ]
+        for site in plan.thresholds.values():
+            if site.may_crowd:
+                # The same roots, and so the same weights, as phantoms would have.
+                codes.append(find_crossings(site, lane, trial)[1])
         # The shifts are zeros, so no jump need be computed again.
         jumps = {n: x for n, x in lane.values.items() if n.jump and not n.real}
         own = [self._process_site.node] if self._process_site and not lane.first else []
@@ -113,7 +117,9 @@ class _LikelihoodRatio(Weighted):
 
     def doubted(self, first: bool) -> list[Problem]:
         return [
-            refusals.tied(_named(pivot)) for pivot in self._plans[first].pivots.values()
+            problem(_named(pivot))
+            for pivot in self._plans[first].pivots.values()
+            for problem in (refusals.tied, refusals.root_at_an_end)
         ]
 
     def treatments(self) -> dict[Node, str]:

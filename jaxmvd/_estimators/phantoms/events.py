@@ -1,7 +1,11 @@
 """All the events of a stage, for the methods that replay them."""
 
+import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
+from ..._analysis.by_hand import with_laws_by_hand
+from ..._analysis.dependence import find_dependence
 from ..._analysis.held_samples import (
     HeldSample,
     find_held,
@@ -60,7 +64,7 @@ class EventFinder:
         self, lane: Lane, memory: Memory | None
     ) -> tuple[list[Events], Memory, Code]:
         sites = self._stages[lane.first]
-        moves, memory, code = self._sensitivity.watch(lane, memory)
+        moves, trial, memory, code = self._sensitivity.watch(lane, memory)
         events: list[Events] = [
             find_flipping(site, lane, moves(site.draw.args[-1])) for site in sites.flips
         ]
@@ -71,7 +75,7 @@ class EventFinder:
             events.append(find_swapping(site, lane))
             codes.append(edge_fault(site, lane, moves(site.array)))
         for site in sites.thresholds:
-            crossings, code = find_crossings(site, lane)
+            crossings, code = find_crossings(site, lane, trial)
             events += crossings
             codes.append(code)
         return events, memory, least(codes)
@@ -96,28 +100,56 @@ class EventFinder:
 
 
 def fewest_held(program: Program, differentiated: Sequence[Node]) -> EventFinder:
-    """Draws stay pathwise, which has less variance, unless a jump would then be missed."""
+    """Draws stay pathwise, which has less variance, unless holding them is safer.
 
-    def attempt(lines: set[str]) -> EventFinder:
+    It is where a jump would be refused, now or perhaps when the program runs.
+    """
+    samples = program.start.samples + program.transition.samples
+    crowded = {sample.source for sample in samples if sample.form.crowded}
+
+    def attempt(program: Program, lines: set[str]) -> _Attempt:
         def chosen(sample: Sample) -> bool:
             return is_users_count(sample) or (
                 is_swappable(sample) and sample.source in lines
             )
 
-        return EventFinder(program, differentiated, chosen)
+        try:
+            finder = EventFinder(program, differentiated, chosen)
+        except BiasError as refusal:
+            return _Attempt(math.inf, refusal, program, lines)
+        risks = sum(
+            _is_risky(x, crowded) for x in finder.all if isinstance(x, Threshold)
+        )
+        return _Attempt(risks, finder, program, lines)
 
-    try:
-        return attempt(set())
-    except BiasError as refusal:
+    def all_held(program: Program) -> _Attempt:
         samples = program.start.samples + program.transition.samples
-        lines = {sample.source for sample in samples if is_swappable(sample)}
-        try:
-            best = attempt(lines)
-        except BiasError:
-            raise refusal from None
-    for line in sorted(lines) if 1 < len(lines) <= _MOST_TRIED else ():
-        try:
-            best, lines = attempt(lines - {line}), lines - {line}
-        except BiasError:
-            continue
-    return best
+        return attempt(program, {x.source for x in samples if is_swappable(x)})
+
+    best = attempt(program, set())
+    if best.risks:
+        best = min(best, all_held(program), key=lambda x: x.risks)
+    if best.risks:
+        by_hand = with_laws_by_hand(program, find_dependence(program, differentiated))
+        best = min(best, all_held(by_hand), key=lambda x: x.risks)
+    for line in sorted(best.lines) if 1 < len(best.lines) <= _MOST_TRIED else ():
+        best = min(
+            attempt(best.program, best.lines - {line}), best, key=lambda x: x.risks
+        )
+    if isinstance(best.result, BiasError):
+        raise best.result from None
+    return best.result
+
+
+class _Attempt(NamedTuple):
+    """The finder with the samples on some `lines` held, and its risky thresholds."""
+
+    risks: float
+    result: EventFinder | BiasError
+    program: Program
+    lines: set[str]
+
+
+def _is_risky(site: Threshold, crowded: set[str]) -> bool:
+    piles_up = all(pivot.draw.source in crowded for pivot in site.pivots)
+    return (site.persists and not site.repeats) or (site.may_crowd and piles_up)

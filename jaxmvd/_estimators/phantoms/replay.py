@@ -2,23 +2,22 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._analysis.pivots import RECALL
 from ..._analysis.sites import Threshold
 from ..._core.errors import Kind
 from ..._distributions.laws import Flags
-from ..._graph.evaluate import Values, evaluate
+from ..._graph.evaluate import Values, evaluate, plain
 from ..._graph.nodes import Graph, Node, mask
-from ..._graph.operations import PARTIAL
 from ..._graph.program import Stage
+from ..._graph.queries import operation
 from ..base import Events, Lane, Outcome, read_outcome
+from ..flows.cells import WIDE
 from ..flows.crossings import Crossing, take
 from ..flows.pivot_view import places
-from ..flows.roots import WIDE
 
 Edits = dict[Node, Callable[[Any], Any]]
 
@@ -55,41 +54,93 @@ def replay(
     jumps = [
         node
         for node in graph.ancestry(stage.results)
-        if node.jump
-        and node.lineage & touched
-        and node not in pivots
-        and node.op != RECALL
+        if node.jump and node.lineage & touched and node not in pivots
     ]
     partial = _is_partial(graph, stage, mask(pivots))
-    reach = WIDE if partial else 1
+    persisting = [
+        x for site in thresholds if site.persists for x in site.comparison.members
+    ]
+    persisting = [node for node in persisting if node in jumps]
+    reach = WIDE if partial or persisting else 1
     after = evaluate(jumps, lane.fixed, edits=moved(WIDE))
 
-    def side(plus: bool) -> list[Outcome]:
+    def side(plus: bool) -> _Phantom:
         edits = _turns(jumps, thresholds, crossings, after, plus)
         for draw, flip in flips[plus].items():
             edits[draw] = _then(edits.get(draw), flip)
         values = evaluate(jumps, lane.fixed, edits={**edits, **moved(-WIDE)})
         outcomes = {node: values[node] for node in jumps}
         swaps = {node: swap for node, swap in flips[plus].items() if not node.jump}
-        return [
-            read(evaluate(stage.targets, lane.fixed, outcomes, moved(margins) | swaps))
+        targets = [*stage.targets, *(arg for node in persisting for arg in node.args)]
+        below, above = (
+            evaluate(targets, lane.fixed, outcomes, moved(margins) | swaps)
             for margins in (-reach, reach)
-        ]
+        )
+        needs = (_contradicts(persisting, x, outcomes) for x in (above, below))
+        return _Phantom(read(below), read(above), *needs)
 
-    (minus, minus_above), (plus_below, plus) = side(False), side(True)
+    minus, plus = side(False), side(True)
+    first, second = minus.below, plus.above
     if partial:
-        minus, plus = _defined(minus, minus_above), _defined(plus, plus_below)
-    values = minus, minus_above, plus_below, plus
+        first, second = _defined(first, minus.above), _defined(second, plus.below)
+    values = first, minus.above, plus.below, second
     state = tuple(map(_unless_continuous, *(outcome.state for outcome in values)))
     costs = tuple(map(_unless_continuous, *(outcome.costs for outcome in values)))
-    return plus._replace(state=state, costs=costs), minus
+    if persisting:
+        state = plus.on_its_side(state, below=plus.below, above=second)
+        first = first._replace(
+            state=minus.on_its_side(first.state, below=first, above=minus.above)
+        )
+    return second._replace(state=state, costs=costs), first
+
+
+class _Phantom(NamedTuple):
+    """One set of outcomes of the jumps, with the values from each side of the root.
+
+    A later step may make a comparison again on the same noise. The state must then come
+    from the side on which that comparison has its outcome.
+    """
+
+    below: Outcome
+    above: Outcome
+    needs_below: Flags
+    needs_above: Flags
+
+    def on_its_side(
+        self, state: tuple[Array, ...], *, below: Outcome, above: Outcome
+    ) -> tuple[Array, ...]:
+        def choose(free: Array, low: Array, high: Array) -> Array:
+            value = jnp.where(
+                self.needs_above, high, jnp.where(self.needs_below, low, free)
+            )
+            return jnp.where(value == value, value, free)
+
+        pairs = zip(state, below.state, above.state, strict=True)
+        return tuple(
+            choose(*x) if jnp.issubdtype(x[0].dtype, jnp.inexact) else x[0]
+            for x in pairs
+        )
+
+
+def _contradicts(
+    comparisons: Sequence[Node], values: Values, outcomes: Values
+) -> Flags:
+    flags = (
+        (plain(node, *(values[arg] for arg in node.args)) != outcomes[node]).any()
+        for node in comparisons
+    )
+    return functools.reduce(jnp.logical_or, flags, jnp.asarray(False))
 
 
 def _is_partial(graph: Graph, stage: Stage, pivots: int) -> bool:
     """Whether moving the pivots could take some formula out of its domain."""
     nodes = graph.ancestry(stage.results)
     checks = [check.bad for check in stage.checks if check.problem.kind is Kind.DRAW]
-    risky = [node for node in nodes if node.op in PARTIAL or node.dtype is None]
+    risky = [
+        node
+        for node in nodes
+        if operation(node).domain or node.op == "pow" or node.dtype is None
+    ]
     return any(node.lineage & pivots for node in risky + checks)
 
 
@@ -98,7 +149,11 @@ def _defined(own: Outcome, across: Outcome) -> Outcome:
 
     def choose(value: Array, other: Array) -> Array:
         real = jnp.issubdtype(value.dtype, jnp.floating)
-        return jnp.where(jnp.isnan(value), other, value) if real else value
+        return (
+            jnp.where(jnp.isfinite(value) | jnp.isnan(other), value, other)
+            if real
+            else value
+        )
 
     return Outcome(
         tuple(map(choose, own.state, across.state)),
@@ -157,6 +212,7 @@ def _turns(
     for crossing, chosen in crossings:
         picked[crossing.site.node] = picked.get(crossing.site.node, False) | chosen
     leaders = {n: site.node for site in thresholds for n in site.comparison.members}
+    touching = {site.node for site in thresholds if site.may_touch}
     edits: Edits = {}
     for node in jumps:
         leader = leaders.get(node, node)
@@ -167,6 +223,10 @@ def _turns(
         if flags:
             forced = functools.reduce(jnp.logical_or, flags)
             edits[node] = functools.partial(jnp.where, forced, after[node])
+        if leader in picked and leader in touching and not inclusive:
+            # A gap that only touches 0 in its cell has the same outcome on both sides.
+            unflipped = functools.partial(jnp.where, picked[leader], ~after[node])
+            edits[node] = _then(edits.get(node), unflipped)
     return edits
 
 

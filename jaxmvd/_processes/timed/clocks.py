@@ -21,7 +21,16 @@ from ..._distributions.primitives import require
 from ..._tracing.continuity import continuous
 from ..._tracing.signals import counted, tag
 from ..._tracing.sources import line_of
-from .dynamics import Advance, Change, Dynamics, PerEvent, Scalar, as_vector, switch
+from .dynamics import (
+    Advance,
+    Change,
+    Clock,
+    Dynamics,
+    PerEvent,
+    Scalar,
+    as_vector,
+    switch,
+)
 from .timing import Timing
 
 # The time left on a clock that does not run.
@@ -70,7 +79,7 @@ class Clocks(Dynamics):
         return self._wind(empty, self.enabled(state), key)
 
     def advance(
-        self, state: PyTree, inner: Board, now: Scalar, key: PRNGKeyArray
+        self, state: PyTree, inner: Board, now: Clock, key: PRNGKeyArray
     ) -> Advance:
         size, (left, rank, drawn, age) = self._size, inner
         first, running = rank == 0, rank <= size
@@ -85,6 +94,12 @@ class Clocks(Dynamics):
         kept = running & ~first & jnp.append(active, True)
         rank = jnp.where(kept, (kept & (rank < rank[:, None])).sum(1), size + 1)
         left = jnp.where(kept, left - wait, _NEVER)
+        if self.end is not None:
+            # The horizon's clock is the longest, and would lose the shortest waits.
+            last = kept & (jnp.arange(size + 1) == size)
+            left = jnp.where(
+                last, jnp.maximum(now.after(wait).until(self.end()), 0), left
+            )
         board = Board(left, rank, drawn, jnp.where(kept[:-1], age + wait, 0))
         board = self._wind(board, active & ~kept[:-1], key)
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ..._tracing import contracts
@@ -13,6 +14,21 @@ from .timing import Timing
 
 Scalar = Float[Array, ""]
 PerEvent = Float[Array, " events"]
+
+
+class Clock(NamedTuple):
+    """The time, as Kahan's sum of the waits. `lost` is what `time` could not hold."""
+
+    time: Scalar
+    lost: Scalar
+
+    def after(self, wait: Scalar) -> "Clock":
+        term = wait + self.lost
+        time = self.time + term
+        return Clock(time, lax.stop_gradient(term - (time - self.time)))
+
+    def until(self, end: Any) -> Scalar:
+        return (end - self.time) - self.lost
 
 
 class Advance(NamedTuple):
@@ -63,7 +79,7 @@ class Dynamics(abc.ABC):
 
     @abc.abstractmethod
     def advance(
-        self, state: PyTree, inner: PyTree, now: Scalar, key: PRNGKeyArray
+        self, state: PyTree, inner: PyTree, now: Clock, key: PRNGKeyArray
     ) -> Advance: ...
 
     def rates(self, state: PyTree) -> PerEvent | None:

@@ -15,7 +15,16 @@ from ..._distributions.laws import StandardExponential, StandardUniform
 from ..._distributions.primitives import draw, require
 from ..._tracing.signals import tag
 from ..._tracing.sources import line_of, quote
-from .dynamics import Advance, Change, Dynamics, PerEvent, Scalar, as_vector, switch
+from .dynamics import (
+    Advance,
+    Change,
+    Clock,
+    Dynamics,
+    PerEvent,
+    Scalar,
+    as_vector,
+    switch,
+)
 from .timing import Timing
 
 # Up to this many events, `jump` is traced for each. XLA is slow to look up a table.
@@ -51,7 +60,7 @@ class Gillespie(Dynamics):
         return jnp.zeros_like(self.rates(state)) if self.timing.moves else None
 
     def advance(
-        self, state: PyTree, inner: PyTree, now: Scalar, key: PRNGKeyArray
+        self, state: PyTree, inner: PyTree, now: Clock, key: PRNGKeyArray
     ) -> Advance:
         rates, line = self.rates(state), quote(self.source)
         rates = require(
@@ -73,7 +82,8 @@ class Gillespie(Dynamics):
         if self.end is None:
             ends, left = counts.total(still) == 0, jnp.zeros_like(wait)
         else:
-            left = tag(self.end(), "end") - tag(now, "now")
+            now = now._replace(time=tag(now.time, "now"))
+            left = now.until(tag(self.end(), "end"))
             ends = wait >= lax.stop_gradient(left)
         wait = tag(jnp.where(ends, lax.stop_gradient(left), wait), "sojourn")
         fired = ~ends & (event >= 0)

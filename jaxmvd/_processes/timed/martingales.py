@@ -20,7 +20,7 @@ from ..._analysis.dependence import find_dependence
 from ..._core.hints import store
 from ..._graph.nodes import Node
 from ..._graph.program import Program
-from ..._tracing.flatten import Builder
+from ..._tracing.builder import Builder
 from ..._tracing.signals import tagged
 from .dynamics import Scalar
 

@@ -20,7 +20,7 @@ from ..._tracing.sources import line_of, quote
 from ..._tracing.step_horizon import EARLY_SHARE, StepHorizon, Window
 from ..horizons import Horizon, SteadyState, Steps, Time, Until
 from ..in_steps import out_of_steps
-from .dynamics import Advance, Dynamics, Scalar
+from .dynamics import Advance, Clock, Dynamics, Scalar
 from .orders import order_matters, successors
 from .timing import Timing, Wait, when
 
@@ -30,11 +30,12 @@ _INIT, _PEEK = 2**20, 2**20 + 1
 
 
 class Moment(NamedTuple):
-    """The chain's state. `fired` and `done` are about the step that led to it."""
+    """The chain's state. `wait`, `fired` and `done` are about the step that led to it."""
 
     state: PyTree
     inner: PyTree
-    now: Scalar
+    now: Clock
+    wait: Scalar
     events: Int[Array, ""]
     fired: Bool[Array, ""]
     done: Bool[Array, ""]
@@ -110,7 +111,15 @@ class Timeline:
         state = contracts.as_arrays(state, "`init`")
         no = jnp.asarray(False)
         inner = self._dynamics.start(state, key)
-        return Moment(state, inner, jnp.zeros(()), jnp.zeros((), int), no, no)
+        return Moment(
+            state,
+            inner,
+            Clock(jnp.zeros(()), jnp.zeros(())),
+            jnp.zeros(()),
+            jnp.zeros((), int),
+            no,
+            no,
+        )
 
     def _costs(self, state: PyTree) -> tuple[PyTree, PyTree]:
         """The cost rate and the terminal cost, in one structure."""
@@ -139,14 +148,16 @@ class Timeline:
             done |= events >= self._last
         if isinstance(self._horizon, Until):
             done |= advance.fired & self._stop(advance.state)
-        now = before.now + advance.wait
-        after = Moment(advance.state, advance.inner, now, events, advance.fired, done)
+        now = before.now.after(advance.wait)
+        after = Moment(
+            advance.state, advance.inner, now, advance.wait, events, advance.fired, done
+        )
 
         rate = self._costs(before.state)[0]
         if self._dynamics.end is None and self._process.cost is not None:
             paying = jnp.stack([jnp.any(x != 0) for x in jax.tree.leaves(rate)]).any()
             require(
-                now,
+                now.time,
                 advance.ends & paying,
                 message="A path came to a state that no event leaves and whose `cost` "
                 "is not 0, so its total is infinite. Stop there, or use `Time(t)`.",
@@ -228,9 +239,12 @@ class Timeline:
 def _window(horizon: SteadyState, _: Array, before: Moment, after: Moment) -> Window:
     def share(start: float, end: float) -> Scalar:
         start, end = (horizon.warmup + part * horizon.steps for part in (start, end))
-        inside = jnp.clip(after.now, start, end) - jnp.clip(before.now, start, end)
+        inside = jnp.minimum(after.wait, before.now.until(end)) - jnp.maximum(
+            before.now.until(start), 0
+        )
+        inside = jnp.maximum(inside, 0)
         return inside / (end - start)
 
-    times = jnp.maximum(before.now, horizon.warmup) + after.now
+    times = jnp.maximum(before.now.time, horizon.warmup) + after.now.time
     place = (times / 2 - horizon.warmup) / horizon.steps
     return Window(share(0, 1), share(0, EARLY_SHARE) - share(EARLY_SHARE, 1), place)

@@ -1,0 +1,250 @@
+"""Jumps that no operation shows: the edge of a domain, and a pole that is squashed.
+
+`sqrt(x) < 1` flips at x = 0, where NaN begins, and `arctan(1 / x)` jumps there. Each
+such edge becomes a comparison if a draw of the step can cross it. Otherwise the running
+program checks that no path is beyond it.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Iterator
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._graph.evaluate import plain
+from .._graph.nodes import Node
+from .._graph.operation import Role, Sign
+from .._graph.operations import DRAW
+from .._graph.program import Check, Program, Stage
+from .._graph.queries import is_complex, operation, sign, tested_above_zero
+from .._graph.staircases import CONTINUOUS
+from .._tracing.builder import Builder, Scope
+from . import refusals
+from .dependence import Dependence, find_conditions, moved_jumps, upstream
+from .fresh_noise import FreshNoise
+from .pivots import candidates
+
+# A divisor is kept this far from 0. Its square is still a normal float32.
+_LEAST = 1e-15
+
+
+def with_edges(program: Program, dependence: Dependence) -> Program:
+    edges = _Edges(program, dependence)
+    return program.map_stages(edges.checked).rewrite(edges.explicit)
+
+
+class _Edges:
+    def __init__(self, program: Program, dependence: Dependence) -> None:
+        self._graph, self._dependence = program.graph, dependence
+        self._builder = Builder(program.graph)
+        stages = program.start, program.transition
+        nodes = self._graph.ancestry(x for stage in stages for x in stage.results)
+        self._tests = [node for node in nodes if "nan_test" in node.params]
+        self._tested = upstream(program, _operands(self._tests), lambda x: not x.jump)
+        jumps = [x for stage in stages for x in moved_jumps(program, stage, dependence)]
+        self._compared = _reaching(_operands(x for x in jumps if x.op != DRAW))
+
+        def feeding(wanted: Callable[[Node], bool]) -> set[Node]:
+            bounded = (x for x in nodes if operation(x).bounded and wanted(x))
+            return _reaching(_operands(bounded))
+
+        self._squashed = feeding(lambda x: operation(x).role is Role.CURVE) | (
+            feeding(lambda x: "max" in x.op) & feeding(lambda x: "min" in x.op)
+        )
+
+    def explicit(self, old: Node, new: Node) -> Node:
+        if not self._is_watched(old):
+            return new
+        call = functools.partial(self._builder.call, scope=Scope(old.source))
+        row = operation(old)
+        if row.poles and old in self._squashed:
+            if old.op.startswith("tan") or sign(old.args[0]) is not Sign.POSITIVE:
+                raise refusals.pole(old)
+        if self._has_edge(old):
+            within = functools.partial(_within, old, zero=old in self._tested)
+            return call(within, *new.args)
+        if (position := _divisor(old)) is None:
+            return new
+        if old in self._tested and self._suspects(old.args[position], sizes=True):
+            return call(functools.partial(_dividing, old, position), *new.args)
+        pairs = zip(
+            _factors(old.args[position], sizes=True),
+            _factors(new.args[position], sizes=True),
+            strict=False,
+        )
+        sided = {
+            now: call(_on_its_side, now)
+            for factor, now in pairs
+            if self._jumps_at_zero(old, factor)
+        }
+        return self._graph.substitute([new], sided)[new]
+
+    def checked(self, stage: Stage) -> Stage:
+        conditions = find_conditions(self._graph, stage.results)
+        checks = []
+        for node in sorted(conditions):
+            if not (node.varies and self._dependence.both(node)) or node.dtype is None:
+                continue
+            tests = [test for test in self._tests if test in conditions]
+            direct = [test.args[0] for test in tests if test.descends(node)]
+            hidden = node in self._tested and self._may_overflow(node, bool(direct))
+            if not (hidden or self._may_be_nan(node)):
+                continue
+            needs = sorted(conditions[node])
+            test = functools.partial(_lost, [case for _, case in needs], hidden)
+            floats = [arg for arg in node.args if arg.real]
+            operands = node, floats, [x for x, _ in needs], direct if hidden else []
+            bad = self._builder.call(test, *operands)
+            checks.append(Check(bad, refusals.beyond_domain(node)))
+        return stage.checking(checks)
+
+    def _is_watched(self, node: Node) -> bool:
+        ordinary = not is_complex(node.dtype) and "trusted" not in node.params
+        return ordinary and node.varies and self._dependence.both(node)
+
+    def _suspects(self, value: Node, *, sizes: bool) -> list[Node]:
+        return list(filter(self._dependence.both, _factors(value, sizes=sizes)))
+
+    def _leaving(self, node: Node) -> list[Node]:
+        """The values whose changes could take an operand out of its domain."""
+        low, high = operation(node).domain or (0, math.inf)
+        operand = node.args[0]
+        if low == 0:
+            return self._suspects(operand, sizes=node in self._tested)
+        inside = low < 0 and high == math.inf and sign(operand) is not Sign.ANY
+        return [operand] if not inside and self._dependence.both(operand) else []
+
+    def _has_edge(self, node: Node) -> bool:
+        if operation(node).domain is None:
+            return False
+        leaving = self._leaving(node)
+        fresh = any(candidates(self._graph, value) for value in leaving)
+        return bool(leaving) and (
+            node in self._tested or fresh and node in self._compared
+        )
+
+    def _may_be_nan(self, node: Node) -> bool:
+        partial = operation(node).domain or node.op == "pow"
+        if not (partial and self._is_watched(node) and node in self._compared):
+            return False
+        return bool(self._leaving(node)) and not self._has_edge(node)
+
+    def _may_overflow(self, node: Node, tested_now: bool) -> bool:
+        """For a value that reaches a test for NaN or infinity."""
+        row = operation(node.args[0] if node.op == "get" else node)
+        if not self._is_watched(node):
+            return tested_now and row.singular
+        if row.domain or _divisor(node) is not None:
+            return False
+        return row.singular or node.op in ("mul", "square")
+
+    def _jumps_at_zero(self, quotient: Node, factor: Node) -> bool:
+        """Whether the quotient may have two finite limits where `factor` passes 0."""
+        others = [x for arg in quotient.args for x in _factors(arg, sizes=True)]
+        signed = [x for arg in quotient.args for x in _factors(arg, sizes=False)]
+        cancels = others.count(factor) > 1 and signed.count(factor) % 2 == 1
+        if not (
+            self._dependence.both(factor) and (cancels or quotient in self._squashed)
+        ):
+            return False
+        draws, noisy = candidates(self._graph, factor), self._dependence.noisy
+        return cancels or any(
+            FreshNoise(self._graph, factor, [x], noisy).sure for x in draws
+        )
+
+
+def _operands(nodes: Iterable[Node]) -> list[Node]:
+    return [arg for node in nodes for arg in node.args]
+
+
+def _reaching(nodes: Iterable[Node]) -> set[Node]:
+    """The floats of the step whose NaN or infinity could reach `nodes`."""
+    found, pending = set(), [(node, frozenset[Node]()) for node in nodes]
+    seen: dict[Node, frozenset[Node]] = {}
+    while pending:
+        node, positive = pending.pop()
+        if not node.real or (node in seen and seen[node] <= positive):
+            continue
+        seen[node] = positive = positive & seen.get(node, positive)
+        if not (node.args and node.args[0] in positive and operation(node).domain):
+            found.add(node)
+        guard = tested_above_zero(node) if node.op == "select_n" else None
+        for position, arg in enumerate(() if node.jump and node.dtype else node.args):
+            guarded = guard is not None and position == guard[1]
+            pending.append(
+                (arg, positive | {guard[0]} if guard and guarded else positive)
+            )
+    return found
+
+
+def _factors(value: Node, *, sizes: bool) -> Iterator[Node]:
+    """Factors at whose zeros `value` may change sign or, with `sizes`, be 0."""
+    if not value.varies or sign(value) >= (
+        Sign.POSITIVE if sizes else Sign.NONNEGATIVE
+    ):
+        return
+    passing = "mul div neg abs square sqrt integer_pow broadcast_in_dim".split()
+    alone = len(value.args) == 1 and value.args[0].size == value.size
+    copies = alone and (operation(value).picks or value.op == "reduce_sum")
+    if value.op in passing or (copies and value.args[0].real and value.op != "get"):
+        for arg in value.args:
+            yield from _factors(arg, sizes=sizes)
+    else:
+        yield value
+
+
+def _divisor(node: Node) -> int | None:
+    if node.op == "integer_pow" and node.params["y"] < 0:
+        return 0
+    return 1 if node.op == "div" else None
+
+
+def _within(node: Node, value: Array, *, zero: bool) -> Array:
+    """With `zero`, the value at the lower edge may be infinite, and that is tested."""
+    low, high = operation(node).domain or (0, math.inf)
+    assert node.run is not None
+    inside = jnp.maximum(value, low + jnp.finfo(value.dtype).tiny * zero)
+    result = node.run(inside if high == math.inf else jnp.minimum(inside, high))
+    if zero:
+        result = jnp.where(value <= low, node.run(jnp.full_like(value, low)), result)
+    result = jnp.where(value < low, jnp.nan, result)
+    return result if high == math.inf else jnp.where(value > high, jnp.nan, result)
+
+
+def _dividing(node: Node, position: int, *operands: Array) -> Array:
+    divisor = operands[position]
+
+    def by(value: Array) -> Array:
+        return plain(node, *operands[:position], value)
+
+    with jax.named_scope(CONTINUOUS):
+        at_zero = jax.lax.stop_gradient(by(jnp.zeros_like(divisor)))
+        beside = by(jnp.where(divisor == 0, _LEAST, divisor))
+    return jnp.where(divisor == 0, at_zero, beside)
+
+
+def _on_its_side(value: Array) -> Array:
+    with jax.named_scope(CONTINUOUS):
+        above = jnp.where(value == 0, 0, jnp.maximum(value, _LEAST))
+    return jnp.where(value < 0, jnp.minimum(value, -_LEAST), above)
+
+
+def _lost(
+    cases: list[int],
+    infinite: bool,
+    value: Array,
+    operands: list[Array],
+    choices: list[Array],
+    tested: list[Array],
+) -> Array:
+    """Whether finite operands gave NaN, or if `infinite` anything that is not finite."""
+    bad = ~jnp.isfinite(value) if infinite else jnp.isnan(value)
+    for operand in operands:
+        finite = jnp.isfinite(operand)
+        bad &= finite if finite.shape == bad.shape else finite.all()
+    flags = [bad.any(), *(x == case for x, case in zip(choices, cases, strict=True))]
+    if tested:
+        flags.append(jnp.stack([~jnp.isfinite(x).all() for x in tested]).any())
+    return functools.reduce(jnp.logical_and, flags)

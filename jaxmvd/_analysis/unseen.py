@@ -1,0 +1,89 @@
+"""Refuse the jumps that no site would account for, and pass those that need none."""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+
+from .._graph.nodes import Node
+from .._graph.operation import Role, Sign
+from .._graph.operations import DRAW, FROZEN, LEVEL
+from .._graph.program import Check, Program, Stage
+from .._graph.queries import is_comparison, known_sign, operation, sign
+from .._tracing.builder import Builder
+from . import refusals
+from .dependence import Dependence, moved_jumps, upstream
+
+_KEEP_SIGNS = frozenset(
+    "const state mul div abs square sqrt pow integer_pow exp".split()
+)
+
+
+def refuse_unseen(program: Program, stage: Stage, dependence: Dependence) -> Stage:
+    """The stage, with checks on the operations that jump only for some operands."""
+    jumps, checks = moved_jumps(program, stage, dependence), []
+    for node in jumps:
+        if node.op not in (DRAW, FROZEN, LEVEL) and not is_comparison(node):
+            raise refusals.hidden_jump(node)
+    for node in program.graph.ancestry(stage.results):
+        if not node.varies or node not in dependence.moving:
+            continue
+        closed = node.args[: node.params.get("num_consts", 0)]
+        if node.op.startswith("custom_") and dependence.moving.intersection(closed):
+            raise refusals.closed_over(node)
+        if unless := operation(node).unless:
+            bad = Builder(program.graph).call(unless, *node.args)
+            checks.append(Check(bad, refusals.repeated_knot(node)))
+        if _is_straight_through(node, jumps, dependence):
+            raise refusals.straight_through(node)
+    return stage.checking(checks)
+
+
+def _is_straight_through(node: Node, jumps: list[Node], dependence: Dependence) -> bool:
+    """Whether a sum adds a surrogate's slope to a jump, which has its own already."""
+    if operation(node).role is not Role.ADDS or not jumps:
+        return False
+    terms = list(_terms(node, stopped=False))
+    live = {term for term, stopped in terms if not stopped}
+    surrogates = [
+        x for x, stopped in terms if stopped and x in live & dependence.moving
+    ]
+    return any(
+        term.descends(jump) and not surrogate.descends(jump)
+        for surrogate in surrogates
+        for term, _ in terms
+        for jump in jumps
+    )
+
+
+def _terms(node: Node, *, stopped: bool, depth: int = 4) -> Iterator[tuple[Node, bool]]:
+    yield node, stopped
+    stops = node.op == "stop_gradient" and "trusted" not in node.params
+    if depth and (stops or operation(node).role is Role.ADDS or node.op == "neg"):
+        for arg in node.args:
+            yield from _terms(arg, stopped=stopped or stops, depth=depth - 1)
+
+
+def guard_checks(
+    program: Program, comparison: Node, dependence: Dependence
+) -> list[Check] | None:
+    """For a test of whether a product is 0, as `rate * (n > 0) > 0` is, or else None.
+
+    No small change in a parameter flips it, unless that parameter is itself 0.
+    """
+    sides = [side for side in comparison.args if known_sign(side) != "0"]
+    nodes = upstream(program, sides, dependence.moving.__contains__) & dependence.moving
+
+    def keeps_signs(node: Node) -> bool:
+        if node.op == "add":
+            return all(x in nodes or sign(x) is not Sign.ANY for x in node.args)
+        row = operation(node)
+        return node.op in _KEEP_SIGNS or row.picks or row.role is Role.ACCUMULATES
+
+    if len(sides) != 1 or not all(keeps_signs(x) for x in nodes if x.varies):
+        return None
+    call = Builder(program.graph).call
+    consts = [x for x in dependence.seeds if x in nodes and x.op == "const"]
+    return [
+        Check(call(lambda x: jnp.any(x == 0), const), refusals.zero_guard(comparison))
+        for const in consts
+    ]

@@ -1,0 +1,226 @@
+"""Find the roots of a gap that has no closed form.
+
+A grid along the pivot shows the intervals in which the outcome flips, and those in which
+the gap turns back from 0. Each is bisected. The sample itself then tests the result.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ..._analysis.pivots import Comparison
+from ..._distributions.laws import Flags, Reals
+from ..._graph.nodes import Node
+from .cells import WIDE, Cell, Root, floored
+from .pivot_view import Index, PivotView, pick, ulp
+
+_GRID = 36
+# At a true root the gap is as near 0 as this share of the draw's spread would bring it.
+_NEAR = 2e-3
+
+
+class _Progress(NamedTuple):
+    """`kept` has the two neighbouring floats of each root that is wanted."""
+
+    pending: Flags
+    start: Reals
+    number: Int[Array, "..."]
+    passed: Int[Array, "..."]
+    uniform: Reals
+    kept: Sequence[tuple[Reals, ...]]
+
+
+def search(
+    view: PivotView,
+    comparison: Comparison,
+    element: Index,
+    cell: Cell,
+    uniform: Array | None,
+) -> tuple[list[Root], Flags, Array | int]:
+    """Roots, whether some are missing, and how many each stands for.
+
+    With `uniform` it is one root at random. Without, those next to the sample.
+    """
+    gap, sample = comparison.gap, view.sample
+
+    def look(point: Reals) -> tuple[Flags, Reals, Reals]:
+        def both(point: Reals) -> tuple[Reals, Flags]:
+            member = comparison.members[0]
+            values = view.given([gap, member], {view.pivot.draw: view.place(point)})
+            return tuple(pick(values[x], x.shape, element) for x in (gap, member))  # pyright: ignore
+
+        value, slope, outcome = jax.jvp(
+            both, (point,), (jnp.ones_like(point),), has_aux=True
+        )
+        return outcome, value, slope
+
+    points = _grid(view, cell)
+    nearby = sample + _NEAR * view.spread + ulp(sample)
+    outcomes, gaps, slopes = jax.vmap(look)(
+        jnp.concatenate([points, jnp.stack([sample, nearby])])
+    )
+    seen, heights = outcomes[-2:], gaps[-2:]
+    outcomes, gaps, slopes = outcomes[:-2], gaps[:-2], slopes[:-2]
+    # Beyond the cell the gap may not be defined.
+    for outer, inner in (0, 1), (-1, -2):
+        undefined = jnp.isnan(gaps[outer])
+        points, outcomes = (
+            x.at[outer].set(jnp.where(undefined, x[inner], x[outer]))
+            for x in (points, outcomes)
+        )
+    heading = jnp.sign(slopes) * jnp.where(gaps == 0, 0, jnp.sign(gaps))
+    turns = (heading[:-1] <= 0) & (heading[1:] >= 0) & (heading[:-1] != heading[1:])
+    pending = (turns | (outcomes[:-1] != outcomes[1:])) & (points[:-1] < points[1:])
+    nowhere = (jnp.full_like(sample, jnp.nan),) * 2
+    none = jnp.zeros(sample.shape, jnp.int32)
+    first = _Progress(
+        pending,
+        points[0],
+        none,
+        none,
+        jnp.broadcast_to(0.0 if uniform is None else uniform, sample.shape).astype(
+            float
+        ),
+        [nowhere] * (2 if uniform is None else 1),
+    )
+    one_more = functools.partial(_next_root, look, points, outcomes, slopes, sample)
+    found = lax.while_loop(lambda x: x.pending.any(), one_more, first)
+
+    roots, missing = [], jnp.asarray(False)
+    for ends in found.kept:
+        _, values, steepness = jax.vmap(look)(jnp.stack(ends))
+        left = (abs(steepness[0]) > abs(steepness[1])) | jnp.isnan(steepness[1])
+        point, value, slope = (jnp.where(left, *x) for x in (ends, values, steepness))
+        error = pick(view.rounding(gap, point), gap.shape, element)
+        roots.append(floored(view, Root(point, error / abs(slope))))
+        missing |= abs(value) > _NEAR * view.spread * abs(slope) + WIDE * error
+    # Two points, since rounding can misplace one that lies next to a root.
+    misplaced = (seen != outcomes[0]) != (found.passed % 2 == 1)
+    clear = ~(
+        abs(heights[0]) <= WIDE * pick(view.rounding(gap, sample), gap.shape, element)
+    )
+    missing |= misplaced.all(0) & clear & (sample > points[1]) & (nearby < points[-2])
+    return roots, missing, 1 if uniform is None else found.number
+
+
+def _grid(view: PivotView, cell: Cell) -> Float[Array, "points ..."]:
+    """A root on an end of the cell may belong to it, so there is a point on each side."""
+    low, high = cell.low.at(1), cell.high.at(-1)
+    low = jnp.maximum(low, 1e-20) if view.law.positive else low
+    inner = jnp.asarray(view.law.grid(_GRID, *view.parameters), low.dtype)
+    inner = inner.reshape(inner.shape + (1,) * (low.ndim + 1 - inner.ndim))
+    inner = jnp.minimum(jnp.maximum(inner, low), high)
+    ends = jnp.stack([cell.low.at(-WIDE), low]), jnp.stack([high, cell.high.at(WIDE)])
+    return jnp.concatenate([ends[0], inner, ends[1]])
+
+
+def _next_root(
+    look: Callable[[Reals], tuple[Flags, Reals, Reals]],
+    points: Array,
+    outcomes: Array,
+    slopes: Array,
+    sample: Reals,
+    progress: _Progress,
+) -> _Progress:
+    """Bisect the first interval that is pending, or the part of it up to its turn."""
+    pending = progress.pending
+    here = pending & (jnp.cumsum(pending, 0) == 1)
+    active = pending.any(0)
+
+    def at(values: Array) -> Array:
+        return jnp.where(here, values, 0).sum(0).astype(values.dtype)
+
+    low, high, last = at(points[:-1]), at(points[1:]), at(outcomes[1:])
+    resumed = progress.start > low
+    low, first = jnp.maximum(low, progress.start), at(outcomes[:-1]) != resumed
+    turns = active & (first == last)
+    falls = at(slopes[:-1]) != 0
+    way = jnp.sign(jnp.where(falls, at(slopes[:-1]), at(slopes[1:])))
+    before, after = _bisect(lambda x: (look(x)[2] * way > 0) == falls, low, high, turns)
+    turn = jnp.where(falls, after, before)
+    crosses = turns & (look(turn)[0] != first)
+    found = crosses | (active & ~turns)
+    ends = _bisect(
+        lambda x: look(x)[0] == first, low, jnp.where(turns, turn, high), found
+    )
+    number, uniform = progress.number + found, progress.uniform
+    passed = found & (ends[1] <= sample)
+    if len(progress.kept) == 1:
+        wanted = [found & (uniform * number < 1)]
+        rescaled = jnp.where(
+            wanted[0], uniform * number, (uniform * number - 1) / (number - 1)
+        )
+        uniform = jnp.where(found, jnp.minimum(rescaled, 1 - 1e-7), uniform)
+    else:
+        wanted = [passed, found & ~passed & jnp.isnan(progress.kept[1][0])]
+    kept = [
+        jax.tree.map(functools.partial(jnp.where, flag), ends, old)
+        for flag, old in zip(wanted, progress.kept, strict=True)
+    ]
+    start = jnp.where(crosses, turn, progress.start)
+    return _Progress(
+        pending & ~(here & ~(crosses & (turn > low))),
+        start,
+        number,
+        progress.passed + passed,
+        uniform,
+        kept,
+    )
+
+
+def count_ends(
+    view: PivotView, draw: Node, element: Index, cell: Cell
+) -> tuple[list[Root], Flags]:
+    """Where a discrete draw leaves its outcome, on each side of the sample."""
+    sampled, sample = pick(view.fixed[draw], draw.shape, element), view.sample
+
+    def same(point: Reals) -> Flags:
+        return view.value(draw, element, point) == sampled
+
+    points = _grid(view, cell)[1:-1]
+    differs, roots = ~jax.vmap(same)(points), []
+    low = jnp.where(differs & (points < sample), points, -jnp.inf).max(0)
+    high = jnp.where(differs & (points > sample), points, jnp.inf).min(0)
+    for ends, test in ((low, sample), lambda x: ~same(x)), ((sample, high), same):
+        found = jnp.isfinite(ends[0] + ends[1])
+        point = jnp.where(found, _bisect(test, *ends, found)[1], jnp.nan)
+        roots.append(floored(view, Root(point, jnp.zeros_like(point))))
+    return roots, jnp.asarray(False)
+
+
+def _bisect(
+    holds: Callable[[Reals], Flags], low: Reals, high: Reals, wanted: Flags
+) -> tuple[Reals, Reals]:
+    """Two neighbouring floats, of which `holds` is true at the first alone."""
+
+    def middle(ends: tuple[Array, Array]) -> Array:
+        left, right = ends
+        return (left >> 1) + (right >> 1) + (left & right & 1)
+
+    def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        half = middle(ends)
+        same = holds(_from_order(half, low)) | (half == ends[0])
+        return jnp.where(same, half, ends[0]), jnp.where(same, ends[1], half)
+
+    ends = lax.while_loop(
+        lambda ends: (wanted & (middle(ends) > ends[0])).any(),
+        halve,
+        (_order(low), _order(high)),
+    )
+    return _from_order(ends[0], low), _from_order(ends[1], low)
+
+
+def _order(value: Reals) -> Int[Array, "..."]:
+    """An integer for each float, in the same order."""
+    bits = lax.bitcast_convert_type(abs(value), jnp.dtype(f"i{value.dtype.itemsize}"))
+    return jnp.where(value < 0, -bits, bits)
+
+
+def _from_order(order: Int[Array, "..."], like: Reals) -> Reals:
+    size = lax.bitcast_convert_type(abs(order), like.dtype)
+    return jnp.where(order < 0, -size, size)

@@ -1,0 +1,413 @@
+"""Programs that hide a jump from a trusting analysis: each is right, or refused."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax import random as jr
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from scipy import integrate, optimize, stats
+
+import jaxmvd as mvd
+
+from ..measure import assert_gradient, assert_matches, assert_refused
+from ..models import normal, once, walk
+from ..oracles import normal_mean
+
+KEY = jax.random.key(0)
+pdf, cdf = stats.norm.pdf, stats.norm.cdf
+slow = functools.partial(pytest.param, marks=pytest.mark.slow)
+
+
+def shifted(function, **options):
+    return once(lambda t, key: function(t + normal(key)), **options)
+
+
+def test_sides_that_are_exactly_equal():
+    def step(stock, _, key):
+        demand = mvd.Exponential().sample(key)
+        return 0, demand - jnp.minimum(demand, stock) > 0
+
+    assert_gradient(walk(step, 0, 6), 1.0, -6 * np.exp(-1))
+
+
+@pytest.mark.slow
+def test_equal_sides_under_a_scale():
+    """XLA may fuse the product into the difference, which then is not exactly 0."""
+
+    def step(stock, _, key):
+        demand = 1.7 * jr.exponential(key)
+        return 0, demand - jnp.minimum(demand, stock) > 0
+
+    assert_matches(walk(step, 0, 6), 1.0, lambda s: 6 * np.exp(-s / 1.7))
+
+
+@pytest.mark.slow
+def test_an_element_that_equals_the_maximum():
+    def step(t, _, key):
+        x = normal(key, 2).at[0].add(t)
+        return 0, (x == x.max())[0]
+
+    assert_matches(walk(step, 0, 4), 0.3, lambda t: 4 * cdf(t / np.sqrt(2)))
+
+
+@pytest.mark.slow
+def test_records():
+    def step(t, best, key):
+        x = t + normal(key)
+        return jnp.maximum(best, x), x >= jnp.maximum(best, x)
+
+    def oracle(t):
+        return sum((1 - cdf(-t) ** n) / n for n in range(1, 5))
+
+    assert_matches(walk(step, 0.0, 4), 0.3, oracle)
+
+
+@pytest.mark.slow
+def test_equal_levels_of_different_parameters_are_not_one_comparison():
+    def step(levels, state, key):
+        x, i = state
+        x = jnp.where(i == 0, normal(key), x)
+        return (x, i + 1), x > levels[i]
+
+    assert_refused(
+        walk(step, (0.0, 0), 2), jnp.array([0.3, 0.3]), "no draw of the same"
+    )
+
+
+KNOTS = [-9.0, 0, 0, 9], [0.0, 0, 1, 1]
+STEPS_AT_0 = [
+    pytest.param(jax.grad(jax.nn.relu), id="the slope of relu"),
+    slow(jax.grad(lambda x: jax.nn.leaky_relu(x, 0.0)), id="the slope of leaky_relu"),
+    slow(
+        jax.grad(mvd.continuous(lambda x: jnp.where(x > 0, x, 0))),
+        id="a declared slope",
+    ),
+    slow(lambda x: jnp.interp(x, *map(np.array, KNOTS)), id="interp"),
+    pytest.param(lambda x: jnp.isfinite(jnp.log(x)), id="isfinite"),
+    slow(lambda x: ~jnp.isnan(jnp.sqrt(x)), id="isnan"),
+    slow(lambda x: jnp.isfinite(jnp.log(jnp.maximum(x, 0))), id="an infinite atom"),
+    slow(lambda x: ~jnp.isinf(1 / jnp.maximum(x, 0)), id="a quotient"),
+    slow(lambda x: jnp.nan_to_num(1 + 0 * jnp.sqrt(x)), id="nan_to_num"),
+    slow(lambda x: jnp.sqrt(x) < 100, id="a comparison with NaN"),
+    slow(lambda x: (1 + x / abs(x)) / 2, id="a quotient of sizes"),
+    slow(lambda x: (jnp.arctan(1 / x) + jnp.arctan(x)) / np.pi + 0.5, id="a pole"),
+]
+
+
+@pytest.mark.parametrize("function", STEPS_AT_0)
+def test_a_step_at_0_in_disguise(function):
+    assert_matches(shifted(function), 0.3, cdf)
+
+
+own_p = Primitive("own")
+own_p.def_abstract_eval(lambda x: x)
+mlir.register_lowering(own_p, mlir.lower_fun(jnp.floor, False))
+batching.defvectorized(own_p)
+ad.defjvp_zero(own_p)
+
+
+def matrix(x):
+    return jnp.array([[x, 1], [1, 0.5]])
+
+
+UNKNOWN = {
+    "a complex logarithm": (lambda x: jnp.log(lax.complex(-1.0, x)).imag, "branch cut"),
+    "qr": (lambda x: jnp.linalg.qr(matrix(x))[1][0, 0], "`qr`"),
+    "eigh": (lambda x: jnp.linalg.eigh(matrix(x))[1][0, 0], "`eigh`"),
+    "a primitive": (lambda x: own_p.bind(x), "`own`"),
+    "a scatter with code": (lambda x: x[None].at[0].apply(jnp.floor)[0], "not know"),
+    "a narrow cast": (lambda x: x.astype(jnp.bfloat16) > 0, "bfloat16"),
+    "an overflow": (lambda x: jnp.isinf(jnp.exp(89 + x)), "infinity"),
+    "traced knots": (
+        lambda x: jnp.interp(x, jnp.arange(4) // 2 * 1.0, jnp.arange(4.0)),
+        "knots",
+    ),
+    "poles": (lambda x: jnp.arctan(jnp.tan(x)), "poles"),
+    "a surrogate": (lambda x: x + lax.stop_gradient(jnp.round(x) - x), "surrogate"),
+    "a second surrogate": (lambda x: (x > 0) + x - lax.stop_gradient(x), "surrogate"),
+}
+
+
+@pytest.mark.parametrize("function, match", UNKNOWN.values(), ids=UNKNOWN)
+def test_what_is_not_known_is_refused(function, match):
+    assert_refused(shifted(function), 0.3, match)
+
+
+def test_a_cast_from_float64_to_float32():
+    with jax.enable_x64():
+        assert_matches(shifted(lambda x: x.astype(jnp.float32) > 0), 0.3, cdf)
+
+
+def test_a_complex_size():
+    def cost(c, key):
+        z = normal(key, 2)
+        return abs(0.8 * (z[0] + 1j * z[1])) ** 2 < c
+
+    assert_matches(once(cost), 1.0, lambda c: 1 - np.exp(-c / 1.28))
+
+
+def either_side(t, key):
+    first, second = jr.split(key)
+    return t + jr.rademacher(first, ()) * jr.exponential(second) > 0
+
+
+def kinked(t, key):
+    z = normal(key)
+    return t + jnp.where(z > 0, 1, -1) * abs(2 * z) > 0
+
+
+ENDS = [
+    pytest.param(lambda t, key: t + 1.5 * jr.laplace(key) > 0, 0, 1 / 3, id="laplace"),
+    slow(kinked, 0, pdf(0) / 2, id="a kink on a boundary"),
+    slow(either_side, 0, 0.5, id="an end on either side"),
+    pytest.param(lambda p, key: jr.uniform(key) < p, 1 - 2**-20, 1, id="near 1"),
+    pytest.param(lambda p, key: jr.uniform(key) < p, 0, 1, id="at 0"),
+    slow(lambda p, key: jr.uniform(key) < p, 1, 1, id="at 1"),
+    slow(lambda p, key: jr.uniform(key) > (1 - p) ** 3, 0, 3, id="at 0, from above"),
+    slow(lambda t, key: jr.exponential(key) / 2 < t, 0, 2, id="an exponential"),
+    slow(lambda p, key: (u := jr.uniform(key)) + u**3 < p, 0, 1, id="by search"),
+    slow(lambda q, key: (q + jr.uniform(key) >= jnp.arange(5)).sum(), 2, 1, id="both"),
+    slow(lambda q, key: jnp.floor(q + jr.uniform(key)), 2, 1, id="both, by floor"),
+]
+
+
+@pytest.mark.parametrize("cost, point, slope", ENDS)
+def test_a_root_on_an_end_of_its_cell(cost, point, slope):
+    assert_gradient(once(cost), float(point), slope)
+
+
+def test_one_run_cannot_see_a_root_on_an_end():
+    loss = once(lambda p, key: jr.uniform(key) < p, method=mvd.GLR())
+    assert_refused(loss, 0.0, "very end")
+
+
+def bisect(x, steps=24):
+    """The root of y^3 + y = x."""
+
+    def halve(_, ends):
+        middle = (ends[0] + ends[1]) / 2
+        below = middle**3 + middle < x
+        return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
+
+    return sum(lax.fori_loop(0, steps, halve, (-3.0, 3.0))) / 2
+
+
+by_vjp, by_jvp = (
+    jax.custom_vjp(lambda x: bisect(x)),
+    jax.custom_jvp(lambda x: bisect(x)),
+)
+by_vjp.defvjp(lambda x: (bisect(x),) * 2, lambda y, g: (g / (3 * y**2 + 1),))
+by_jvp.defjvps(lambda t, y, _: t / (3 * y**2 + 1))
+
+
+def by_custom_root(x):
+    solve = lambda *_: bisect(x)  # noqa: E731
+    return lax.custom_root(lambda y: y**3 + y - x, 0.0, solve, lambda g, y: y / g(1.0))
+
+
+def cubic_root(x):
+    return optimize.brentq(lambda y: y**3 + y - x, -5, 5)
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [mvd.continuous(by_vjp), by_jvp, slow(by_vjp), slow(by_custom_root)],
+    ids=["declared", "custom_jvp", "custom_vjp", "custom_root"],
+)
+def test_the_rule_of_a_solver(solver):
+    assert_matches(
+        shifted(solver), 1.0, lambda t: normal_mean(lambda z: cubic_root(t + z))
+    )
+
+
+@pytest.mark.slow
+def test_a_threshold_on_a_solver():
+    assert_matches(shifted(lambda x: by_vjp(x) > 0.5), 1.0, lambda t: cdf(t - 0.625))
+
+
+@pytest.mark.slow
+def test_a_differential_equation():
+    from jax.experimental.ode import odeint
+
+    def cost(rate, key):
+        start = 2 + normal(key)
+        return odeint(
+            lambda y, _, k: -k * y,
+            start,
+            jnp.array([0.0, 1]),
+            rate,
+            rtol=1e-5,
+            atol=1e-5,
+        )[1]
+
+    assert_matches(once(cost, paths=256), 0.7, lambda rate: 2 * np.exp(-rate))
+
+
+def test_a_smooth_function_keeps_its_rule():
+    doubled = jax.custom_vjp(lambda x: x)
+    doubled.defvjp(lambda x: (x, None), lambda _, g: (2 * g,))
+    assert_gradient(shifted(doubled), 0.3, 2.0)
+
+
+@pytest.mark.parametrize("kind", ["jvp", slow("vjp")])
+def test_a_straight_through_rule_is_dropped(kind):
+    spike = getattr(jax, f"custom_{kind}")(lambda x: 1.0 * (x > 0))
+    if kind == "jvp":
+        spike.defjvps(lambda t, *_: t)
+    else:
+        spike.defvjp(lambda x: (spike(x), None), lambda _, g: (g,))
+    assert_matches(shifted(spike), 0.3, cdf)
+
+
+def test_a_rule_that_closes_over_a_parameter():
+    def cost(t, key):
+        scale = jax.custom_jvp(lambda x: t * x)
+        scale.defjvps(lambda change, *_: t * change)
+        return scale(1 + normal(key))
+
+    assert_gradient(once(cost), 0.3, 1.0)
+
+
+def counting(x):
+    return lax.while_loop(lambda n: n < x, lambda n: n + 1, -9.0)
+
+
+straight = jax.custom_jvp(lambda x: counting(x))
+straight.defjvps(lambda t, *_: t)
+
+
+@pytest.mark.parametrize(
+    "function, match",
+    [
+        (straight, "taken for a solver"),
+        (mvd.continuous(bisect), "taken for a solver"),
+        (bisect, "custom_root"),
+    ],
+    ids=["a false rule", "no rule", "nothing"],
+)
+def test_a_loop_whose_derivative_is_not_known(function, match):
+    assert_refused(shifted(function), 0.3, match)
+
+
+@pytest.mark.parametrize(
+    "inner",
+    [lambda p, key: mvd.Bernoulli(p).sample(key), lambda p, key: normal(key) < p],
+    ids=["a draw", "a threshold"],
+)
+def test_expect_inside_a_step(inner):
+    def cost(p, key):
+        chain = mvd.Chain(lambda x, key: (x, inner(p, key)), 0)
+        return mvd.expect(chain, 2, key, paths=4)
+
+    assert_refused(once(cost, paths=8), 0.3, "inner simulation")
+
+
+@pytest.mark.slow
+def test_a_smooth_expect_inside_a_step():
+    def cost(t, key):
+        chain = mvd.Chain(lambda x, key: (x, (t + normal(key)) ** 2), 0)
+        return mvd.expect(chain, 2, key, paths=4)
+
+    assert_matches(once(cost, paths=1024), 0.5, lambda t: 2 * (1 + t**2))
+
+
+def test_a_second_derivative_through_simulate():
+    def price(spot):
+        def step(x, key):
+            return x * mvd.LogNormal(-0.02, 0.2).sample(key), 0.0
+
+        chain = mvd.Chain(step, spot, lambda x: jnp.maximum(x - 100, 0))
+        return mvd.simulate(chain, 1, KEY, paths=64).total.mean()
+
+    with pytest.raises(mvd.BiasError, match="no second derivative"):
+        jax.grad(jax.grad(price))(100.0)
+
+
+def repairs(kind):
+    def loss(mend, key):
+        if kind == "rates":
+            process = mvd.JumpProcess(
+                lambda down: [1e-4 * (1 - down), mend * down],
+                lambda x, _: 1 - x,
+                0,
+                abs,
+            )
+        else:
+            clocks = mvd.Exponential(1e-4), mvd.Exponential(mend)
+            active = lambda down: [down == 0, down == 1]  # noqa: E731
+            process = mvd.EventSystem(clocks, active, lambda x, *_: 1 - x, 0, abs)
+        return 1e6 * mvd.expect(process, mvd.SteadyState(1e6), key, paths=256)
+
+    return loss
+
+
+@pytest.mark.parametrize("kind", ["rates", slow("clocks")])
+def test_short_waits_late_in_a_long_run(kind):
+    assert_matches(repairs(kind), 60.0, lambda mend: 100 / (mend + 1e-4), cap=0.03)
+
+
+def test_a_weight_of_infinite_variance():
+    def loss(level, key):
+        step = lambda x, key: (x + mvd.Gamma(0.05).sample(key), 0)  # noqa: E731
+        return mvd.expect(mvd.Chain(step, 0.0, lambda x: x > level), 100, key)
+
+    assert_refused(loss, 5.0, "infinite variance")
+
+
+@pytest.mark.slow
+def test_crowded_draws_that_the_parameter_alone_moves():
+    def step(rate, x, key):
+        return x + mvd.Gamma(0.05, rate).sample(key), 0
+
+    loss = walk(step, 0.0, 20, lambda _, x: x > 1)
+    assert_matches(loss, 1.0, lambda rate: np.exp(-rate))
+
+
+@pytest.mark.slow
+def test_crowded_clocks():
+    def loss(rate, key):
+        clock = mvd.Gamma(0.4, rate)
+        system = mvd.EventSystem(
+            [clock], lambda n: [True], lambda n, *_: n + 1, 0, terminal=abs
+        )
+        return mvd.expect(system, mvd.Time(1.5), key, paths=8192)
+
+    def oracle(rate):
+        return stats.gamma.cdf(1.5 * rate, 0.4 * np.arange(1, 200)).sum()
+
+    assert_matches(loss, 1.0, oracle, cap=0.004)
+
+
+@pytest.mark.slow
+def test_a_crowded_draw_beside_another():
+    def cost(t, key):
+        first, second = jr.split(key)
+        return 0.3 * normal(first) + mvd.Beta(1.0, 0.43).sample(second) > t
+
+    def oracle(t):
+        return integrate.quad(lambda u: cdf((1 - u ** (1 / 0.43) - t) / 0.3), 0, 1)[0]
+
+    assert_matches(once(cost, paths=65536), 0.9, oracle)
+
+
+@pytest.mark.parametrize("size", [slow(12), 13])
+def test_an_infinite_slope_that_stands_still(size):
+    loss = once(lambda p, key: jnp.sqrt(p * mvd.Poisson(1).sample(key, p.shape)).sum())
+    counts = np.arange(30)
+    slope = stats.poisson.pmf(counts, 1) @ np.sqrt(counts) / 2
+    assert_gradient(loss, jnp.ones(size), np.full(size, slope))
+
+
+def test_categories_of_vanishing_chance():
+    def step(t, total, key):
+        total += mvd.Categorical(logits=jnp.array([0, -t, -200])).sample(key)
+        return total, total
+
+    gradient = jax.jit(jax.grad(walk(step, 0, 20, paths=1024)))
+    for t in np.arange(30.0, 110, 5):
+        np.testing.assert_allclose(gradient(t, KEY), -210 * np.exp(-t), 0.5, 1e-20)
