@@ -1,69 +1,149 @@
-"""Judge random programs: `python -m tests.fuzz.judge FIRST LAST` prints a tally."""
+"""Judge numbered programs: `python -m tests.fuzz.judge FIRST LAST`, or `--show N`."""
 
+import argparse
 import collections
+import functools
+import gc
+import logging
 import sys
+import time
 
 import jax
 import numpy as np
 
 import jaxmvd as mvd
 
-from ..measure import STANDARD_ERRORS, repeat
-from .backends import brute_force, jaxmvd_loss
-from .programs import generate
+from ..measure import STANDARD_ERRORS
+from . import jax_backend
+from .programs import KINDS, generate
+from .truth import Figure, is_exact, truth
 
-POINT, STEP, BRUTE_PATHS = 0.3, 0.04, 400_000
+VERDICTS = ["right", "refused", "too noisy", "failed", "wrong"]
+
+# The largest standard error, and the allowance for rounding, as shares of max(|truth|, 1).
+CAP, ROUNDING = 0.03, 1e-4
 
 
-def judge(seed, paths=2048, **options):
-    """One of "right", "refused", "wrong", "failed" and "too noisy", and the evidence."""
-    program = generate(seed)
-    loss = jaxmvd_loss(program, paths, **options)
+@functools.cache
+def quick_compiler():
+    """Options that save XLA about a third of its time, if this version has them."""
+    options = {"xla_cpu_use_fusion_emitters": False}
     try:
-        ours = repeat(lambda key: jax.grad(loss)(POINT, key))[:, 0]
-    except (mvd.BiasError, RuntimeError, ValueError) as error:
-        if not isinstance(error, mvd.BiasError) and "BiasError" not in str(error):
-            return "failed", str(error)[-700:]
-        return "refused", str(error).rpartition("BiasError")[2][:300]
-
-    # A kink within the step biases the differences, so a disagreement is put to finer
-    # ones, and then to those on one side. jaxmvd's estimate is never drawn again.
-    for step, batches, side in (STEP, 1, 0), *((STEP / 10, 20, x) for x in (0, 1, -1)):
-        slope, variance, bias = differences(program, step, batches, side, seed)
-        error = np.sqrt(ours.var(ddof=1) / len(ours) + variance)
-        evidence = f"ours {ours.mean():.4f}, differences {slope:.4f}, error {error:.4f}"
-        if abs(ours.mean() - slope) <= STANDARD_ERRORS * error + bias + 1e-4:
-            return "right" if error < 0.03 * max(
-                abs(slope), 1
-            ) else "too noisy", evidence
-    return "wrong", evidence
+        jax.jit(lambda: 0, compiler_options=options)()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options
 
 
-def differences(program, step, batches, side, seed):
-    """Differences about a point `side` steps away, their variance and their likely bias."""
-    points = [POINT + (side + multiple) * step for multiple in (1, -1, 2, -2)]
-    rows = []
-    for batch in range(batches):
-        totals = brute_force(program, points, BRUTE_PATHS, seed + 10**6 * batch)
-        near = (totals[0] - totals[1]) / (2 * step)
-        rows.append(
-            (near.mean(), near.var(), (totals[2] - totals[3]).mean() / (4 * step))
-        )
-    near, variance, far = np.mean(rows, 0)
-    return near, variance / (batches * BRUTE_PATHS), abs(near - far) / 3
+def paths(model):
+    if model.horizon.name == "SteadyState":
+        return 200
+    return 512 if model.process == "jump" else 2048
 
 
-def main(first, last):
-    tally = collections.Counter()
-    for seed in range(first, last):
-        verdict, evidence = judge(seed)
+def estimates(program, repeats):
+    """Rows of the value, and then of the slope in `t` as each parameter tells it."""
+    model = program.model
+    options = quick_compiler() if program.spelling.compiler == "quick" else None
+    with jax.enable_x64(program.spelling.floats == "float64"):
+        theta, weights = jax_backend.parameters(program)
+        loss = functools.partial(jax_backend.total, program, paths=paths(model))
+        both = jax.jit(jax.value_and_grad(loss), compiler_options=options)
+        keys = jax.random.split(jax.random.key(0), repeats)
+        rows = [np.append(*both(theta, key)) for key in keys]
+    return rows / np.append(1, weights)
+
+
+def compare(name, samples, figure):
+    """The verdict on the column of `samples` that is furthest from `figure`."""
+    means = samples.mean(0)
+    errors = np.sqrt(samples.var(0, ddof=1) / len(samples) + figure.error**2)
+    scale = max(abs(figure.mean), 1)
+    excess = abs(means - figure.mean) - STANDARD_ERRORS * errors - figure.bias
+    worst = excess.argmax()
+    evidence = (
+        f"{name} {means[worst]:.4f}, truth {figure.mean:.4f}, error {errors[worst]:.4f}"
+    )
+    if not excess[worst] <= ROUNDING * scale:
+        return "wrong", evidence
+    sharp = errors.max() + figure.bias / STANDARD_ERRORS <= CAP * scale
+    return "right" if sharp else "too noisy", evidence
+
+
+def weigh(samples, known):
+    def gravity(result):
+        return VERDICTS.index(result[0])
+
+    slopes = [compare("slope", samples[:, 1:], slope) for slope in known.slopes]
+    value = compare("value", samples[:, :1], known.value)
+    return max(min(slopes, key=gravity), value, key=gravity)
+
+
+def sharp_enough(samples):
+    """Whether an exact truth would bring the error under the cap."""
+    return compare("", samples, Figure(samples.mean()))[0] != "too noisy"
+
+
+def judge(program, repeats=32):
+    """One of `VERDICTS`, and the evidence."""
+    try:
+        samples = estimates(program, repeats)
+    except Exception as error:
+        message = " ".join(str(error).split())
+        if isinstance(error, mvd.BiasError) or "BiasError" in message:
+            return "refused", message.rpartition("BiasError: ")[2][:200]
+        return "failed", f"{type(error).__name__}: {message[-400:]}"
+
+    # A kink within the step biases the differences, so any doubt is put to finer ones.
+    # jaxmvd's estimate is never drawn again.
+    verdict, evidence = weigh(samples, truth(program.model))
+    if verdict == "right" or is_exact(program.model):
+        return verdict, evidence
+    if verdict == "too noisy" and not sharp_enough(samples[:, 1:]):
+        return verdict, evidence
+    return weigh(samples, truth(program.model, fine=True))
+
+
+def run(numbers, kind=None):
+    """Print a line a program and a tally. True if none was wrong or failed."""
+    tally, models, began = collections.Counter(), set(), time.process_time()
+    for number in numbers:
+        program, start = generate(number), time.process_time()
+        if kind not in (None, program.kind):
+            continue
+        verdict, evidence = judge(program)
         tally[verdict] += 1
-        print(seed, verdict, " ".join(evidence.split()), flush=True)
-        if seed % 20 == 0:
+        models.add(program.model)
+        if tally.total() % 10 == 0:
             jax.clear_caches()
-    print(dict(tally))
-    return tally["wrong"] + tally["failed"] > 0
+            gc.collect()
+        seconds = f"{time.process_time() - start:.1f} s"
+        fields = number, program.kind, program.spelling, verdict, evidence, seconds
+        print(*fields, sep=" | ", flush=True)
+    print(
+        f"{tally.total()} programs of {len(models)} models",
+        f"in {time.process_time() - began:.0f} CPU seconds:",
+        ", ".join(f"{tally[verdict]} {verdict}" for verdict in VERDICTS),
+    )
+    return tally["wrong"] + tally["failed"] == 0
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("first", type=int, nargs="?")
+    parser.add_argument("last", type=int, nargs="?", help="excluded, as in `range`")
+    parser.add_argument("--kind", choices=KINDS, help="skip programs of other kinds")
+    parser.add_argument("--show", type=int, metavar="N", help="print program N")
+    args = parser.parse_args()
+    # JAX logs a traceback for each refusal at run time.
+    logging.getLogger("jax").setLevel(logging.CRITICAL)
+    if args.show is not None:
+        print(generate(args.show), end="")
+    elif args.last is None:
+        parser.error("give FIRST and LAST, or --show N")
+    elif not run(range(args.first, args.last), args.kind):
+        sys.exit(1)
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    main()
