@@ -46,6 +46,8 @@ from ._workflow.minimize import minimize as minimize
 
 # isort: split
 # These are built on the names above.
-
+from . import finite as finite
+from . import models as models
+from . import plot as plot
 
 _pickles.register(_sys.modules[__name__])

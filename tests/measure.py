@@ -1,5 +1,7 @@
 """The one statistical test. Its false-alarm rate is about 1 in 200,000 a number."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -74,5 +76,6 @@ def assert_matches(loss, params, oracle, cap=0.01):
 def assert_refused(loss, params, match):
     """The error names a line of the tests, then `match`, and last the biased way out."""
     pattern = rf"(?s)^(?=.*test_\w+.py:\d+)(?=.*{match}).*differences[^\n]*$"
-    with pytest.raises(mvd.BiasError, match=pattern):
+    with pytest.raises(mvd.BiasError) as caught:
         jax.grad(loss)(params, jax.random.key(0))
+    assert re.search(pattern, str(caught.value)), caught.value

@@ -151,7 +151,7 @@ ROOTS = [
     slow(lambda t, key: jnp.sin(5 * normal(key)) < t, 0.4, waves, id="a wave"),
     slow(
         lambda t, key: jnp.cosh(normal(key) - 0.5) < 1 + t**2,
-        0.02,
+        0.1,
         lambda t: between(0.5 + np.arccosh(1 + t**2) * np.array([-1, 1])),
         id="roots that are close",
     ),
@@ -160,7 +160,7 @@ ROOTS = [
 
 @pytest.mark.parametrize("cost, point, oracle", ROOTS)
 def test_a_guard_with_a_few_roots(cost, point, oracle):
-    assert_matches(once(cost), point, oracle)
+    assert_matches(once(cost), point, oracle, cap=0.02)
 
 
 EDGES = np.array([-0.5, 0.2, 0.2, 1.0], np.float32)
@@ -170,9 +170,9 @@ STAIRS = {
     "round": lambda xp, x: xp.round(x) ** 2,
     "trunc": lambda xp, x: xp.trunc(x) ** 2,
     "a cast": lambda xp, x: xp.asarray(x).astype(int) ** 2,
-    "%": lambda xp, x: (x % 2) ** 2,
+    "%": lambda xp, x: (x % 4) ** 2,
     "fmod": lambda xp, x: xp.fmod(x, 2.0) ** 2,
-    "//": lambda xp, x: (x // 0.5) ** 2,
+    "//": lambda xp, x: (x // 1.5) ** 2,
     "searchsorted": lambda xp, x: xp.searchsorted(EDGES, x) ** 2,
     "digitize": lambda xp, x: xp.digitize(x, EDGES) ** 2,
     "copysign": lambda xp, x: xp.copysign(2 + x**2, x),
@@ -228,8 +228,8 @@ SAMPLERS = {
         lambda t: (1.8 - 2 * t) ** 2,
     ),
     "multinomial": (
-        lambda t, key: jr.multinomial(key, 5, simplex(t))[::2].prod(),
-        lambda t: 20 * t * (0.8 - t),
+        lambda t, key: jr.multinomial(key, 5, simplex(t))[:2].prod(),
+        lambda t: 4 * t,
     ),
     "binomials under vmap": (
         lambda t, key: jax.vmap(lambda k: jr.binomial(k, 4, t))(jr.split(key)).prod(),

@@ -108,7 +108,7 @@ own_p = Primitive("own")
 own_p.def_abstract_eval(lambda x: x)
 mlir.register_lowering(own_p, mlir.lower_fun(jnp.floor, False))
 batching.defvectorized(own_p)
-ad.defjvp_zero(own_p)
+ad.defjvp(own_p, lambda tangent, _: 0 * tangent)
 
 
 def matrix(x):
@@ -135,7 +135,17 @@ UNKNOWN = {
 
 @pytest.mark.parametrize("function, match", UNKNOWN.values(), ids=UNKNOWN)
 def test_what_is_not_known_is_refused(function, match):
-    assert_refused(shifted(function), 0.3, match)
+    assert_refused(shifted(function, method=mvd.Phantom()), 0.3, match)
+
+
+@pytest.mark.parametrize(
+    "name", ["a complex logarithm", slow("qr"), slow("a primitive")]
+)
+def test_the_law_of_a_draw_serves_where_its_path_is_not_known(name):
+    function = UNKNOWN[name][0]
+    x = (np.arange(-8000, 8000) + 0.5) * 1e-3
+    values = np.asarray(jax.jit(jax.vmap(function))(x), float) * 1e-3
+    assert_matches(shifted(function), 0.3, lambda t: values @ pdf(x - t))
 
 
 def test_a_cast_from_float64_to_float32():
@@ -291,7 +301,7 @@ straight.defjvps(lambda t, *_: t)
     ids=["a false rule", "no rule", "nothing"],
 )
 def test_a_loop_whose_derivative_is_not_known(function, match):
-    assert_refused(shifted(function), 0.3, match)
+    assert_refused(shifted(function, method=mvd.Phantom()), 0.3, match)
 
 
 @pytest.mark.parametrize(

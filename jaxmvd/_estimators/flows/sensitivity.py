@@ -75,7 +75,9 @@ class Sensitivity:
             x for x in thresholds if x.persists or any(may_end(x, y) for y in x.pivots)
         ]
         moving = sites.dependence.moving
-        self._trial = Trial(sites.program, moving, (x.comparison.gap for x in tried))
+        self._trial = Trial(
+            sites.program, moving, (side for x in tried for side in x.node.args)
+        )
 
     def _leaves(self, watched: list[Node], among: frozenset[Node]) -> list[Node]:
         program, found = self._sites.program, []
@@ -115,9 +117,11 @@ class Sensitivity:
         tangents = push(persisting, lane.fixed, trial)
         accounted, codes = {}, []
         for site, gap in zip(stale, gaps, strict=True):
+            value = evaluate([gap], lane.fixed)[gap]
             flags = ~_missed(site, lane.fixed, moves[gap], noisy[gap])
+            flags |= ~jnp.isfinite(value)
             if site.persists:
-                now = Accounted(flags, lane.fixed[gap], tangents[gap])
+                now = Accounted(flags, value, tangents[gap])
                 flags |= _seen_before(now, memory.accounted[gap], gap, lane.fixed)
                 accounted[gap] = now._replace(flags=flags)
             bad = holds(site.conditions, lane.fixed) & ~flags.all()
@@ -163,7 +167,7 @@ def _missed(site: Threshold, fixed: Values, moves: Array, noisy: Array) -> Flags
     seeds = {pivot.draw: True for pivot in site.pivots}
     fresh = _sensitivity(fixed, [gap], seeds, sloped)[gap]
     flat = abs(fresh) <= jnp.finfo(gap.dtype).eps * abs(noisy)
-    return flat & (noisy != 0) & (moves != 0) & jnp.isfinite(fixed[gap])
+    return flat & (noisy != 0) & (moves != 0)
 
 
 def _seen_before(now: Accounted, before: Accounted, gap: Node, fixed: Values) -> Flags:
