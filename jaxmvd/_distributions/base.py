@@ -118,12 +118,18 @@ class Builtin(Distribution):
     def _checked(self) -> list[Array]:
         """The parameters, in the order of `_ranges`, as arrays of one float type."""
         ranges = self._ranges()
-        values = [getattr(self, name) for name in ranges]
-        dtype = float_type(*values)
-        return [
-            jnp.asarray(allowed.check(self._label(name), value), dtype)
-            for (name, allowed), value in zip(ranges.items(), values, strict=True)
-        ]
+        values = {name: getattr(self, name) for name in ranges}
+
+        def checked(name: str, value: Any) -> Any:
+            if not isinstance(value, Tracer):
+                return ranges[name].check(self._label(name), value)
+            # A derivative in one parameter need not read the others.
+            for other, allowed in ranges.items():
+                value = allowed.guard(value, self._label(other), values[other])
+            return value
+
+        dtype = float_type(*values.values())
+        return [jnp.asarray(checked(*pair), dtype) for pair in values.items()]
 
 
 def as_parameter(value: Any) -> Any:

@@ -76,11 +76,33 @@ def _require_now(value: Array, bad: Bool[Array, "..."], *, message: str) -> Arra
     return value
 
 
-require_p = define("jaxmvd_require", _require, eager=_require_now)
+def _require_linear(change: Any, bad: Bool[Array, "..."], message: str) -> Any:
+    """A derivative may not need the value, so it carries the check too."""
+    if type(change) is ad.Zero:
+        return change
+    return require_p.bind(change, bad, message=message)
+
+
+def _require_jvp(operands: Sequence[Array], tangents: Any, *, message: str) -> Any:
+    value = require_p.bind(*operands, message=message)
+    return value, _require_linear(tangents[0], operands[1], message)
+
+
+def _require_transpose(cotangent: Any, _: Any, bad: Array, *, message: str) -> Any:
+    return [_require_linear(cotangent, bad, message), None]
+
+
+require_p = define(
+    "jaxmvd_require",
+    _require,
+    eager=_require_now,
+    jvp=_require_jvp,
+    transpose=_require_transpose,
+)
 
 
 def require(value: Array, bad: Bool[Array, "..."], message: str) -> Array:
-    """`value`, tied to a `ValueError` that is raised now, or else at run time."""
+    """`value` and its derivatives, tied to a `ValueError`, now or else at run time."""
     return require_p.bind(value, jnp.any(bad), message=message)
 
 

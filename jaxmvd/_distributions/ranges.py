@@ -26,14 +26,19 @@ class Range:
 
     def check(self, name: str, value: Any, *others: Any) -> Any:
         """`value`, tied to an error that names it if it lies outside the range."""
-        message = f"{name} must be {self.description}"
         if any(isinstance(x, Tracer) for x in (value, *others)):
-            bad = jnp.logical_not(self.holds(value, *others))
-            return require(jnp.asarray(value), bad, f"{message}.")
+            return self.guard(value, name, value, *others)
         if not np.all(self.holds(*map(np.asarray, (value, *others)))):
             shown = np.array2string(np.asarray(value), threshold=8, precision=6)
-            raise ValueError(f"{message}, but got {shown}.")
+            raise ValueError(f"{name} must be {self.description}, but got {shown}.")
         return value
+
+    def guard(self, result: Any, name: str, *values: Any) -> Any:
+        """`result`, tied to the error of `check(name, *values)` if that is traced."""
+        if not any(isinstance(x, Tracer) for x in values):
+            return result
+        bad = jnp.logical_not(self.holds(*values))
+        return require(jnp.asarray(result), bad, f"{name} must be {self.description}.")
 
 
 FINITE = Range("finite and not NaN", lambda x: abs(x) < np.inf)

@@ -28,6 +28,16 @@ def tolerance(like: Array) -> float:
     return 1e-6 if like.dtype == jnp.float64 else 1e-4
 
 
+def tied(result: Array, *arguments: Array) -> Array:
+    """`result`, made to depend on checked arguments, so that `jit` keeps their checks.
+
+    They are factors, so that the derivative in each depends on all the others.
+    """
+    for argument in arguments:
+        result = result * (1 + 0 * argument.ravel()[:1].sum()).astype(result.dtype)
+    return result
+
+
 def as_floats(value: Any, name: str) -> Array:
     array = jnp.asarray(value)
     if jnp.iscomplexobj(array):

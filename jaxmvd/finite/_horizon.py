@@ -24,6 +24,7 @@ from ._arguments import (
     dot,
     off_diagonal,
     require,
+    tied,
     with_row_sums,
 )
 
@@ -52,7 +53,7 @@ def weak_derivative(P: ArrayLike, dP: ArrayLike) -> Triple:
     parts = [jnp.where(part > 0, part, 0) for part in (change, -change)]
     c = parts[0].sum(1, keepdims=True)
     plus, minus = (_rows_to_one(jnp.where(c > 0, part, matrix)) for part in parts)
-    return Triple(c[:, 0], plus, minus)
+    return Triple(*(tied(part, matrix, change) for part in (c[:, 0], plus, minus)))
 
 
 def expected_cost(
@@ -71,7 +72,7 @@ def expected_cost(
     """
     matrix, steps = as_transitions(P), whole_number(steps, "steps", least=0, most=2**62)
     start, costs = as_start(init, matrix), as_costs(cost, matrix)
-    return dot(_occupation(matrix, start, steps), costs)
+    return tied(dot(_occupation(matrix, start, steps), costs), matrix, start, costs)
 
 
 @functools.partial(jax.jit, static_argnums=2)
