@@ -7,10 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.core import Tracer
-from jax.scipy.special import betainc, betaln, gammaincc, gammaln, xlog1py, xlogy
+from jax.scipy.special import betainc, gammaincc, xlogy
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .._core.bits import as_key
+from . import saddle_point
 from .base import Builtin, Parameter, Shape, as_parameter, on_support, sample_law
 from .gamma import LogGammaLaw
 from .laws import Reals, StandardExponential, StandardNormal, StandardUniform
@@ -151,8 +152,9 @@ class Gamma(Builtin):
         concentration, rate = self._checked()
         inside = jnp.greater_equal(value, 0)
         scaled = rate * jnp.where(inside, value, 1)
-        constant = jnp.log(rate) - gammaln(concentration)
-        return on_support(inside, xlogy(concentration - 1, scaled) - scaled + constant)
+        return on_support(
+            inside, saddle_point.gamma(scaled, concentration) + jnp.log(rate)
+        )
 
     def _triples(self) -> dict[str, Any]:
         concentration, rate = self._checked()
@@ -216,7 +218,8 @@ class Uniform(Builtin):
 
     def _checked(self) -> list[Array]:
         low, high = super()._checked()
-        return [low, _ORDERED.check(self._label("high"), high, low)]
+        name = self._label("high")
+        return [_ORDERED.guard(low, name, high, low), _ORDERED.check(name, high, low)]
 
     def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Reals:
         low, high = like = self._checked()
@@ -302,5 +305,4 @@ class Beta(Builtin):
         first, second = self._checked()
         inside = jnp.greater_equal(value, 0) & jnp.less_equal(value, 1)
         value = jnp.where(inside, value, 0.5)
-        kernel = xlogy(first - 1, value) + xlog1py(second - 1, -value)
-        return on_support(inside, kernel - betaln(first, second))
+        return on_support(inside, saddle_point.beta(value, first, second))

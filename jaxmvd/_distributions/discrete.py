@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jax.scipy.special import digamma, gammaln, xlog1py, xlogy
+from jax.scipy.special import digamma, xlog1py
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .._core.bits import as_key
-from . import laws
+from . import laws, saddle_point
 from .base import (
     Builtin,
     Parameter,
@@ -162,11 +162,12 @@ class Binomial(Builtin):
 
     def log_prob(self, value: ArrayLike) -> Reals:
         (probs,) = self._checked()
-        trials = self._trials().astype(probs.dtype)
-        inside, count = _as_count(value, probs, trials)
-        rest = trials - count
-        ways = gammaln(trials + 1) - gammaln(count + 1) - gammaln(rest + 1)
-        return on_support(inside, ways + xlogy(count, probs) + xlog1py(rest, -probs))
+        inside, count = _as_count(value, probs, LARGEST_COUNT)
+        # In integers, since float32 cannot tell a few failures in many trials from none.
+        rest = self._trials() - jnp.where(inside, jnp.asarray(value), 0).astype(int)
+        failures = jnp.maximum(rest, 0).astype(probs.dtype)
+        log = saddle_point.binomial(count, failures, probs, 1 - probs)
+        return on_support(inside & (rest >= 0), log)
 
     def _triples(self) -> dict[str, Any]:
         trials, (probs,) = self._trials(), self._checked()
@@ -189,7 +190,7 @@ class Poisson(Builtin):
     def log_prob(self, value: ArrayLike) -> Reals:
         (rate,) = self._checked()
         inside, count = _as_count(value, rate, jnp.inf)
-        return on_support(inside, xlogy(count, rate) - rate - gammaln(count + 1))
+        return on_support(inside, saddle_point.poisson(count, rate))
 
     def _triples(self) -> dict[str, Any]:
         return {"rate": (1.0, plus_one(self), self)}
@@ -210,7 +211,8 @@ class Geometric(Builtin):
     def log_prob(self, value: ArrayLike) -> Reals:
         (probs,) = self._checked()
         inside, count = _as_count(value, probs, jnp.inf)
-        return on_support(inside, xlog1py(count, -probs) + jnp.log(probs))
+        failing = xlog1py(count, -jnp.where(count > 0, probs, 0))
+        return on_support(inside, failing + jnp.log(probs))
 
     def _triples(self) -> dict[str, Any]:
         longer = Part(
@@ -249,11 +251,15 @@ class NegativeBinomial(Builtin):
         return sample_law(laws.PoissonLaw(), counting, (), rate, like=[rate])
 
     def log_prob(self, value: ArrayLike) -> Reals:
-        failures, odds = self._count_and_odds()
-        inside, count = _as_count(value, odds, jnp.inf)
-        ways = gammaln(count + failures) - gammaln(failures) - gammaln(count + 1)
-        chance = xlogy(count, odds) - (count + failures) * jnp.log1p(odds)
-        return on_support(inside, ways + chance)
+        failures, given = self._checked()
+        inside, count = _as_count(value, given, jnp.inf)
+        if self.logits is None:
+            chances = given, 1 - given
+        else:
+            chances = jax.nn.sigmoid(given), jax.nn.sigmoid(-given)
+        last_fails = jnp.log(failures) - jnp.log(failures + count)
+        log = saddle_point.binomial(count, failures, *chances) + last_fails
+        return on_support(inside, log)
 
     def _triples(self) -> dict[str, Any]:
         def one_more_failure(law: Any, count: Array, more: Any) -> Counts:
