@@ -63,14 +63,12 @@ class Settling(NamedTuple):
     """What the test for settling adds up of one cost, under `SteadyState`.
 
     Attributes:
-        contrast: The mean of the early part of the window, less that of the rest.
+        blocks: The part of the mean from each block of the window, on a first axis.
         square: The mean square.
-        trend: The covariance with time.
     """
 
-    contrast: Any
+    blocks: Any
     square: Any
-    trend: Any
 
 
 @dataclasses.dataclass(frozen=True)

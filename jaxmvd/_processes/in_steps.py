@@ -1,6 +1,5 @@
 """A horizon as a number of steps of a chain."""
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core.errors import whole_number
-from .._tracing.step_horizon import EARLY_SHARE, StepHorizon, Window
+from .._tracing.step_horizon import StepHorizon, Window
 from .horizons import Horizon, SteadyState, Steps, Until
 
 
@@ -32,12 +31,10 @@ def in_steps(horizon: Horizon) -> StepHorizon:
         )
     steps = whole_number(horizon.steps, "steps", least=1, most=2**30)
     warmup = whole_number(horizon.warmup, "warmup", least=0, most=2**30)
-    early = math.ceil(steps * EARLY_SHARE)
 
     def window(step: Array, *_: Any) -> Window:
-        inside, first = step >= np.uint32(warmup), step < np.uint32(warmup + early)
-        contrast = jnp.where(first, 1 / early, -1 / max(steps - early, 1))
+        weight = (step >= np.uint32(warmup)) / steps
         place = ((step - np.uint32(warmup)).astype(float) + 0.5) / steps
-        return Window(inside / steps, (inside & (steps > 1)) * contrast, place)
+        return Window(weight, jnp.zeros_like(weight), place)
 
     return StepHorizon(warmup + steps, window=window, tolerance=horizon.tolerance)

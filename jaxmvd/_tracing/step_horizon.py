@@ -8,14 +8,17 @@ from jaxtyping import Array
 
 # The part of a steady window that the test for settling sets beside the rest.
 EARLY_SHARE = 1 / 8
+# Where that part and the later blocks begin and end. They are uneven, so that no period
+# from a 60th to 0.4 of the window meets all the later ones at much the same phase.
+BLOCK_EDGES = 0, EARLY_SHARE, 0.316, 0.441, 0.53, 0.597, 0.74, 0.847, 1
 
 
 class Window(NamedTuple):
     """One step in the window of `SteadyState`.
 
     Attributes:
-        weight: That of its cost in the mean.
-        contrast: That in the mean of the early part, less the mean of the rest.
+        weight: That of its cost in the mean, which is its share of the window.
+        contrast: Not read.
         place: The share of the window that lies before the middle of the step.
     """
 

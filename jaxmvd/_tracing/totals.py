@@ -4,19 +4,28 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._distributions.ranges import NONNEGATIVE
 from .._graph.nodes import Node
 from .._graph.program import Leaf, Settling
 from .flatten import Flattener
-from .step_horizon import Window
+from .step_horizon import BLOCK_EDGES, Window
 
 
 def in_window(cost: Array, window: Window) -> tuple[Array, Settling]:
     """The cost's part in a steady mean, and in the test for settling."""
-    weight, contrast, place = window
-    parts = contrast * cost, weight * cost**2, weight * (place - 0.5) * cost
+    weight, place = window.weight, window.place
+
+    def before(edges: Sequence[float]) -> Array:
+        """How much of the step lies before each edge."""
+        column = np.reshape(edges, (-1,) + (1,) * cost.ndim).astype(weight.dtype)
+        return jnp.clip(column - place + weight / 2, 0, weight)
+
+    inner = BLOCK_EDGES[1:-1]
+    shares = before((*inner, np.inf)) - before((-np.inf, *inner))
+    parts = shares * cost, weight * cost**2
     settling = Settling(*(part.astype(cost.dtype) for part in parts))
     return (weight * cost).astype(cost.dtype), settling
 
