@@ -12,7 +12,9 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._core.bits import as_key
 from .._core.errors import whole_number
+from .exactness import exact
 from .flat import FlatLoss, Loss
+from .spread import Spread
 from .tables import table, with_error
 
 AGREE, DISAGREE, INCONCLUSIVE = "agree", "disagree", "inconclusive"
@@ -76,8 +78,9 @@ class Check:
             AGREE: "The gradient matches finite differences.",
             DISAGREE: "Look for a jump inside `mvd.continuous` or outside `expect`, "
             "for `stop_gradient`, and for a kink at these parameters.",
-            INCONCLUSIVE: "The noise is too large to tell. Use more `paths` or "
-            "`repeats`, or parameters at which the gradient is further from 0.",
+            INCONCLUSIVE: "The noise is too large to tell, or no path saw a change. Use "
+            "more `paths` or `repeats`, or parameters at which the gradient is further "
+            "from 0.",
         }
         body = table(header, cells, right=range(1, 5))
         return f"{body}\n\nVerdict: {self.verdict}. {advice[self.verdict]}"
@@ -86,11 +89,25 @@ class Check:
 def check(loss: Loss, params: PyTree, key: PRNGKeyArray, *, repeats: int = 32) -> Check:
     """Compare `jax.grad` of `loss(params, key)` with differences under common keys.
 
+    Use it on a loss that has `continuous`, `stop_gradient` or a jump outside `expect`.
     Up to 8 parameters are checked one by one. More are checked along the gradient and
     along 3 random directions. Each takes the step that gives the sharpest test.
 
     Args:
+        loss: It returns one number.
+        params: Any pytree. Its floats are differentiated.
+        key: A JAX random key.
         repeats: How many keys to split from `key`. Their spread gives the errors.
+
+    Returns:
+        A `Check`, which prints as a table. Its `verdict` is "agree", "disagree", or
+        "inconclusive" if the noise is too large or no path saw a change.
+
+    Examples:
+        >>> def loss(x, key):
+        ...     return x * jax.lax.stop_gradient(x)
+        >>> mvd.check(loss, 3.0, jax.random.key(0)).verdict
+        'disagree'
     """
     flat, repeats = FlatLoss(loss, params), whole_number(repeats, "repeats", least=16)
     spare, other, *keys = jax.random.split(as_key(key), repeats + 2)
@@ -120,8 +137,25 @@ def check(loss: Loss, params: PyTree, key: PRNGKeyArray, *, repeats: int = 32) -
     # A direction in which nothing changes is judged on the scale of the others.
     sizes = [size for *_, size in directions]
     change = max(abs(row.grad) * size for row, size in zip(rows, sizes, strict=True))
+    spread = Spread(np.asarray(centre[:, None], jnp.result_type(flat.point, "float32")))
+    known = functools.cache(lambda: exact(flat, spare))
+
+    def unseen(row: Row, unit: Array) -> bool:
+        """Whether the differences show nothing, where a rare event could hide."""
+        if (
+            spread.constant[0]
+            and row.difference_stderr * row.step <= spread.rounding[0]
+        ):
+            return not known()[0]
+        if row.difference == row.difference_stderr == 0:
+            return not known()[1:][np.asarray(unit) != 0].all()
+        return False
+
     return Check(
-        tuple(_judge(row, change / size) for row, size in zip(rows, sizes, strict=True))
+        tuple(
+            row if unseen(row, unit) else _judge(row, change / size)
+            for row, (_, unit, size) in zip(rows, directions, strict=True)
+        )
     )
 
 

@@ -1,26 +1,30 @@
 """The value and the gradient of a loss, with their errors."""
 
 import dataclasses
+import functools
+import itertools
 import math
+import warnings
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 from scipy import special
 
 from .._core.bits import as_key
 from .._core.errors import whole_number
+from .exactness import exact
 from .flat import FlatLoss, Loss
+from .spread import Numbers, Spread
 from .tables import table
 
-_MOST_ROWS = 24
+_MOST_ROWS, _MOST_NAMES = 24, 4
 # A component of the gradient counts as at least this share of the largest.
 _SMALLEST_SHARE = 0.1
-
-Numbers = Float[np.ndarray, " numbers"]
+_UNSEEN, _SPARSE = "nothing seen", "few repeats"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -35,7 +39,12 @@ class Estimate:
         grad_stderr: Its standard errors.
         grad_interval: Their confidence intervals, as two such pytrees.
         repeats: How many times the loss was run.
-        converged: Whether `rtol` was met, or None if none was given.
+        converged: Whether `rtol` was met, or None if none was given. It is not met
+            while a number is `unseen` or `sparse`.
+        unseen: The names, as in the table, of the numbers of which no path saw
+            anything. Their error of 0 says nothing about a rare event.
+        sparse: The names of those that a few repeats carry. Their errors may be far
+            too small.
     """
 
     value: float
@@ -47,6 +56,8 @@ class Estimate:
     repeats: int
     converged: bool | None
     _text: str
+    unseen: tuple[str, ...] = ()
+    sparse: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return self._text
@@ -64,6 +75,9 @@ def estimate(
 ) -> Estimate:
     """The value and the gradient of `loss(params, key)`, over independent keys.
 
+    Use it for a figure that you will report or decide by. It warns if no path saw
+    anything of a number, or if a few repeats carry it.
+
     Args:
         loss: It returns one number. It is compiled, and compiled once for each function.
         params: Any pytree, such as an Equinox module. Its floats are differentiated.
@@ -74,6 +88,16 @@ def estimate(
             as at least a tenth of the largest.
         max_repeats: The budget for `rtol`.
         level: The confidence of the intervals, which are Student's.
+
+    Returns:
+        An `Estimate`, which prints as a table.
+
+    Examples:
+        >>> def loss(x, key):
+        ...     return mvd.Normal(x, 0.1).sample(key) ** 2
+        >>> found = mvd.estimate(loss, 3.0, jax.random.key(0), rtol=0.01)
+        >>> print(f"{found.value:.0f} {found.grad:.0f} {found.converged}")
+        9 6 True
     """
     flat, key = FlatLoss(loss, params), as_key(key)
     repeats = whole_number(repeats, "repeats", least=2)
@@ -83,19 +107,22 @@ def estimate(
     if not 0 < level < 1:
         raise ValueError(f"`level` must lie between 0 and 1, but got {level!r}.")
 
-    done, mean, squares = 0, np.zeros(()), np.zeros(())
+    spread = Spread(_samples(flat, key, 0, repeats))
+    known = functools.cache(lambda: exact(flat, key))
     while True:
-        rows = _samples(flat, key, done, repeats)[: max_repeats - done]
-        shift, share = rows.mean(0) - mean, len(rows) / (done + len(rows))
-        squares = squares + len(rows) * rows.var(0) + shift**2 * done * share
-        done, mean = done + len(rows), mean + shift * share
-        error = np.sqrt(squares / (done - 1) / done)
+        done, mean, error = spread.count, spread.mean, spread.error
         reach = error * special.stdtrit(done - 1, (1 + level) / 2)
         sizes = abs(mean)
         sizes[1:] = np.maximum(sizes[1:], _SMALLEST_SHARE * sizes[1:].max())
-        converged = None if rtol is None else bool((reach <= rtol * sizes).all())
+        # A slope that is the same on every path, and not 0, has been seen on them all.
+        unseen = spread.constant & np.append(True, mean[1:] == 0)
+        unseen = unseen & ~known() if unseen.any() else unseen
+        sound = not (unseen | spread.sparse).any()
+        met = rtol is not None and sound and bool((reach <= rtol * sizes).all())
+        converged = None if rtol is None else met
         if converged is not False or done >= max_repeats:
             break
+        spread.add(_samples(flat, key, done, repeats)[: max_repeats - done])
 
     outcome = {
         None: "",
@@ -103,7 +130,12 @@ def estimate(
         False: f", the whole budget, which did not meet rtol = {rtol}. Raise "
         "`max_repeats`, or the `paths` of `expect`",
     }
-    body = _table(["value", *flat.names()], mean, error, reach, level)
+    names = ["value", *(f"d/d {name}" for name in flat.names())]
+    notes = np.select([unseen, spread.sparse], [_UNSEEN, _SPARSE], "")
+    doubts = [tuple(itertools.compress(names, x)) for x in (unseen, spread.sparse)]
+    body, caution = _table(names, mean, error, reach, level, notes), _caution(*doubts)
+    if caution:
+        warnings.warn(caution, RuntimeWarning, stacklevel=2)
     low, high = mean - reach, mean + reach
     return Estimate(
         float(mean[0]),
@@ -114,7 +146,8 @@ def estimate(
         (flat.unravel(low[1:]), flat.unravel(high[1:])),
         done,
         converged,
-        f"{body}\n\nFrom {done} repeats{outcome[converged]}.",
+        f"{body}\n\nFrom {done} repeats{outcome[converged]}.\n{caution}".rstrip(),
+        *doubts,
     )
 
 
@@ -122,7 +155,8 @@ def estimate(
 def _batch(flat: FlatLoss, key: PRNGKeyArray, numbers: ArrayLike) -> Array:
     def one(number: Array) -> Array:
         run = jax.value_and_grad(flat.scalar)
-        return jnp.append(*run(flat.point, jax.random.fold_in(key, number)))
+        row = jnp.append(*run(flat.point, jax.random.fold_in(key, number)))
+        return row.astype(jnp.promote_types(row.dtype, jnp.float32))
 
     return jax.lax.map(one, numbers)
 
@@ -131,7 +165,7 @@ def _samples(flat: FlatLoss, key: PRNGKeyArray, first: int, count: int) -> np.nd
     """A row for each key, with the value and then the gradient."""
     numbers = np.arange(first, first + count, dtype=np.uint32)
     try:
-        rows = np.asarray(_batch(flat, key, numbers), float)
+        rows = np.asarray(_batch(flat, key, numbers))
     except eqx.EquinoxRuntimeError:
         for number in numbers:
             flat.raise_plainly(flat.floats, jax.random.fold_in(key, number))
@@ -144,15 +178,39 @@ def _samples(flat: FlatLoss, key: PRNGKeyArray, first: int, count: int) -> np.nd
 
 
 def _table(
-    names: list[str], mean: Numbers, error: Numbers, reach: Numbers, level: float
+    names: list[str],
+    mean: Numbers,
+    error: Numbers,
+    reach: Numbers,
+    level: float,
+    notes: np.ndarray,
 ) -> str:
     def cells(i: Any) -> list[str]:
         ends = f"{mean[i] - reach[i]:.5g} to {mean[i] + reach[i]:.5g}"
-        name = f"d/d {names[i]}" if i else names[i]
-        return [name, f"{mean[i]:.5g}", f"{error[i]:.2g}", ends]
+        bar = ["unknown"] * 2 if notes[i] == _UNSEEN else [f"{error[i]:.2g}", ends]
+        return [names[i], f"{mean[i]:.5g}", *bar, notes[i]]
 
     largest = 1 + np.argsort(-abs(mean[1:]), kind="stable")[:_MOST_ROWS]
-    header = "", "estimate", "standard error", f"{100 * level:g}% interval"
+    header = "", "estimate", "standard error", f"{100 * level:g}% interval", ""
     body = table(header, list(map(cells, [0, *sorted(largest)])), right=(1, 2, 3))
     hidden = len(mean) - 1 - len(largest)
     return body + (f"\nand {hidden} smaller components" if hidden else "")
+
+
+def _caution(unseen: tuple[str, ...], sparse: tuple[str, ...]) -> str:
+    def listed(names: tuple[str, ...]) -> str:
+        more = len(names) - _MOST_NAMES
+        return ", ".join(names[:_MOST_NAMES]) + (f" and {more} more" * (more > 0))
+
+    lines = []
+    if unseen:
+        lines.append(
+            f"No path saw anything that changes {listed(unseen)}. Unless that is "
+            "certain, it hangs on an event too rare for these paths, and its error is "
+            "unknown."
+        )
+    if sparse:
+        lines.append(
+            f"A few repeats carry {listed(sparse)}, so the error may be far too small."
+        )
+    return " ".join([*lines, "Raise the `paths` of `expect`."]) if lines else ""
