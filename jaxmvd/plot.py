@@ -30,11 +30,22 @@ def trajectories(
 ) -> "Axes":
     """The states of the result of `simulate`, each path up to its end.
 
+    Use it to see that a model does what you meant.
+
     Args:
         paths: What `simulate` returned.
         select: Picks from `paths.states` what to draw. Each number gets a colour, up to 8.
         most: How many paths to draw.
         ax: Where to draw. By default, a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> chain = mvd.models.SlottedQueue().process()
+        >>> paths = mvd.simulate(chain, 20, jax.random.key(0), paths=3)
+        >>> len(mvd.plot.trajectories(paths).lines)
+        3
     """
     if not isinstance(paths, Trajectories):
         raise TypeError(f"`paths` must be a result of `simulate`, not {paths!r}.")
@@ -70,12 +81,23 @@ def objective(
 ) -> "Axes":
     """A loss of one number, with its gradients as tangents, and 95% bands for both.
 
+    Use it to see the shape of a loss, and that its gradients follow it.
+
     Args:
         loss: `loss(x, key)`. For one of many parameters, close over the others.
         points: Where to estimate it. All share their keys, so the curve is smooth.
         key: A JAX random key.
         repeats: As for `estimate`.
         ax: Where to draw. By default, a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> def loss(x, key):
+        ...     return mvd.Normal(x).sample(key) ** 2
+        >>> mvd.plot.objective(loss, [-1, 0, 1], jax.random.key(0)).get_ylabel()
+        'loss'
     """
     grid = np.asarray(points, float)
     if grid.ndim != 1 or len(np.unique(grid)) < 2:
@@ -102,11 +124,21 @@ def history(
 ) -> "Sequence[Axes]":
     """The loss at each step of `minimize`, and its parameters.
 
-    With more than 8 numbers, the norm of the gradient takes their place.
+    Use it to see whether a run has converged. With more than 8 numbers, the norm of the
+    gradient takes their place.
 
     Args:
         result: What `minimize` returned.
         axes: Two places to draw. By default, a new figure.
+
+    Returns:
+        The two axes.
+
+    Examples:
+        >>> key, sgd = jax.random.key(0), optax.sgd(0.1)
+        >>> result = mvd.minimize(lambda x, key: x**2, 1.0, sgd, key, steps=20)
+        >>> [ax.get_ylabel() for ax in mvd.plot.history(result)]
+        ['loss', 'parameter']
     """
     if not isinstance(result, Minimum):
         raise TypeError(f"`result` must be a result of `minimize`, not {result!r}.")

@@ -34,7 +34,20 @@ class WeakDerivative(NamedTuple):
 
 
 class Distribution(eqx.Module):
-    """A distribution. Subclass it, with its parameters as fields, to add your own."""
+    """A distribution. Subclass it, with its parameters as fields, to add your own.
+
+    Do so for a draw that the built-in ones cannot make. `sample` alone is enough if it
+    is built from draws whose laws are known.
+
+    Examples:
+        >>> class Signs(mvd.Distribution):
+        ...     p: float
+        ...
+        ...     def sample(self, key, shape=()):
+        ...         return 2 * mvd.Bernoulli(self.p).sample(key, shape) - 1
+        >>> print(Signs(1.0).sample(jax.random.key(0), 3))
+        [1 1 1]
+    """
 
     _marked: ClassVar[bool] = True
 
@@ -60,21 +73,77 @@ class Distribution(eqx.Module):
 
     @abc.abstractmethod
     def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Array:
-        """Independent draws, of shape `shape` + the parameters' broadcast shape."""
+        """Independent draws, of shape `shape` + the parameters' broadcast shape.
+
+        Use it in a step, with the step's key or one that is split from it.
+
+        Args:
+            key: A JAX random key.
+            shape: How many draws to make.
+
+        Returns:
+            Floats, or integers if the distribution is discrete.
+
+        Examples:
+            >>> mvd.Normal(jnp.zeros(3)).sample(jax.random.key(0), 5).shape
+            (5, 3)
+        """
 
     def log_prob(self, value: ArrayLike) -> Float[Array, "..."]:
-        """The log of the density or of the mass, and -inf outside the support."""
+        """The log of the density or of the mass, and -inf outside the support.
+
+        Use it for a likelihood. In a subclass, write it for `Score` and `GLR`.
+
+        Args:
+            value: Where to take it. It broadcasts with the parameters.
+
+        Returns:
+            A float for each value.
+
+        Examples:
+            >>> print(f"{mvd.Poisson(1e7).log_prob(10**7):.2f}")
+            -8.98
+        """
         raise NotImplementedError(f"`{type(self).__name__}` has no `log_prob`.")
 
     def survival(self, value: ArrayLike) -> Float[Array, "..."]:
-        """P(X > value), which `SPA` and `Dynkin` need of the clocks of a system."""
+        """P(X > value), which `SPA` and `Dynkin` need of the clocks of a system.
+
+        Use it for the tail of a continuous distribution.
+
+        Args:
+            value: Where to take it. It broadcasts with the parameters.
+
+        Returns:
+            A probability for each value.
+
+        Examples:
+            >>> print(f"{mvd.Exponential().survival(1.0):.3f}")
+            0.368
+        """
         raise NotImplementedError(f"`{type(self).__name__}` has no `survival`.")
 
     def weak_derivative(self, name: str) -> WeakDerivative:
         """The triple (c, plus, minus) of the parameter `name`.
 
+        Use it to build an estimator by hand. In a subclass, write it for the phantom
+        methods.
+
+        Args:
+            name: The field that holds the parameter.
+
+        Returns:
+            A number and two distributions, with d E[f(X)] = c (E[f(plus)] -
+            E[f(minus)]).
+
         Raises:
             NotImplementedError: If there is none in closed form.
+
+        Examples:
+            >>> c, plus, minus = mvd.Poisson(3.0).weak_derivative("rate")
+            >>> key = jax.random.key(0)
+            >>> print(c * (plus.sample(key) - minus.sample(key)))
+            1.0
         """
         raise NotImplementedError(
             f"`{type(self).__name__}` has no weak derivative in `{name}`."

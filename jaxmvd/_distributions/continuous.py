@@ -55,7 +55,18 @@ def _normal_triples(law: Any, forward: Any, backward: Any) -> dict[str, Any]:
 
 
 class Normal(Builtin):
-    """The normal distribution with mean `loc` and standard deviation `scale`."""
+    """The normal distribution with mean `loc` and standard deviation `scale`.
+
+    Use it for noise that is a sum of many small effects.
+
+    Args:
+        loc: The mean.
+        scale: The standard deviation, which may be 0.
+
+    Examples:
+        >>> print(f"{mvd.Normal(0.0, 1.0).survival(1.96):.3f}")
+        0.025
+    """
 
     loc: Parameter = eqx.field(default=0.0, converter=as_parameter)
     scale: Parameter = eqx.field(default=1.0, converter=as_parameter)
@@ -79,7 +90,18 @@ class Normal(Builtin):
 
 
 class LogNormal(Builtin):
-    """The exponential of `Normal(loc, scale)`."""
+    """The exponential of `Normal(loc, scale)`.
+
+    Use it for growth factors, and for skewed times such as those of repairs.
+
+    Args:
+        loc: The mean of the logarithm.
+        scale: The standard deviation of the logarithm, which may be 0.
+
+    Examples:
+        >>> print(f"{mvd.LogNormal(0.0, 0.5).survival(1.0):.3f}")
+        0.500
+    """
 
     loc: Parameter = eqx.field(default=0.0, converter=as_parameter)
     scale: Parameter = eqx.field(default=1.0, converter=as_parameter)
@@ -105,7 +127,18 @@ class LogNormal(Builtin):
 
 
 class Exponential(Builtin):
-    """The exponential distribution with mean 1 / `rate`."""
+    """The exponential distribution with mean 1 / `rate`.
+
+    Use it for a wait that has no memory, such as that between Poisson arrivals.
+
+    Args:
+        rate: Events a unit of time. It is positive.
+
+    Examples:
+        >>> draws = mvd.Exponential(2.0).sample(jax.random.key(0), 10_000)
+        >>> print(f"{draws.mean():.1f}")
+        0.5
+    """
 
     rate: Parameter = eqx.field(default=1.0, converter=as_parameter)
 
@@ -131,7 +164,19 @@ class Exponential(Builtin):
 
 
 class Gamma(Builtin):
-    """The gamma distribution with mean `concentration` / `rate`."""
+    """The gamma distribution with mean `concentration` / `rate`.
+
+    Use it for a positive amount of a given mean and spread, or a sum of waits.
+
+    Args:
+        concentration: The shape, which is positive. At 1 it is exponential.
+        rate: One over the scale. It is positive.
+
+    Examples:
+        >>> draws = mvd.Gamma(3.0, 6.0).sample(jax.random.key(0), 10_000)
+        >>> print(f"{draws.mean():.1f}")
+        0.5
+    """
 
     concentration: Parameter = eqx.field(converter=as_parameter)
     rate: Parameter = eqx.field(default=1.0, converter=as_parameter)
@@ -167,7 +212,18 @@ class Gamma(Builtin):
 
 
 class Weibull(Builtin):
-    """The distribution with P(X > x) = exp(-(x / `scale`) ** `concentration`)."""
+    """The distribution with P(X > x) = exp(-(x / `scale`) ** `concentration`).
+
+    Use it for the life of a part whose hazard changes with its age.
+
+    Args:
+        scale: The age that 37% outlive. It is positive.
+        concentration: The shape, which is positive. Above 1 the hazard grows.
+
+    Examples:
+        >>> print(f"{mvd.Weibull(2.0, 3.0).survival(2.0):.3f}")
+        0.368
+    """
 
     scale: Parameter = eqx.field(converter=as_parameter)
     concentration: Parameter = eqx.field(converter=as_parameter)
@@ -204,7 +260,18 @@ class Weibull(Builtin):
 
 
 class Uniform(Builtin):
-    """The uniform distribution between `low` and `high`."""
+    """The uniform distribution between `low` and `high`.
+
+    Use it where only the bounds are known, or a narrow one for a planned time.
+
+    Args:
+        low: The lower end.
+        high: The upper end, which is at least `low`.
+
+    Examples:
+        >>> print(f"{mvd.Uniform(0.0, 4.0).survival(3.0):.3f}")
+        0.250
+    """
 
     low: Parameter = eqx.field(default=0.0, converter=as_parameter)
     high: Parameter = eqx.field(default=1.0, converter=as_parameter)
@@ -242,7 +309,19 @@ class Uniform(Builtin):
 
 
 class Pareto(Builtin):
-    """The distribution with P(X > x) = (`scale` / x) ** `alpha` from `scale` on."""
+    """The distribution with P(X > x) = (`scale` / x) ** `alpha` from `scale` on.
+
+    Use it for a heavy tail, such as that of large claims.
+
+    Args:
+        scale: The least value, which is positive.
+        alpha: The index of the tail, which is positive. Only moments of a lower order
+            are finite.
+
+    Examples:
+        >>> print(f"{mvd.Pareto(1.0, 3.0).survival(2.0):.3f}")
+        0.125
+    """
 
     scale: Parameter = eqx.field(converter=as_parameter)
     alpha: Parameter = eqx.field(converter=as_parameter)
@@ -279,7 +358,19 @@ class Pareto(Builtin):
 
 
 class Beta(Builtin):
-    """The beta distribution, with mean `concentration1` over the sum of the two."""
+    """The beta distribution, with mean `concentration1` over the sum of the two.
+
+    Use it for a random share or probability, such as a yield.
+
+    Args:
+        concentration1: The weight towards 1, which is positive.
+        concentration0: The weight towards 0, which is positive.
+
+    Examples:
+        >>> draws = mvd.Beta(2.0, 8.0).sample(jax.random.key(0), 10_000)
+        >>> print(f"{draws.mean():.1f}")
+        0.2
+    """
 
     concentration1: Parameter = eqx.field(converter=as_parameter)
     concentration0: Parameter = eqx.field(converter=as_parameter)

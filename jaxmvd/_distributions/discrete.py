@@ -70,7 +70,19 @@ def _as_count(value: ArrayLike, like: Array, most: ArrayLike) -> tuple[Array, Re
 
 
 class Bernoulli(Builtin):
-    """1 with probability `probs`, or sigmoid(`logits`), and otherwise 0."""
+    """1 with probability `probs`, or sigmoid(`logits`), and otherwise 0.
+
+    Use it for an event that happens or not. Give one of the two arguments.
+
+    Args:
+        probs: The chance of 1, from 0 to 1.
+        logits: Its log-odds, which an optimiser cannot take out of range.
+
+    Examples:
+        >>> draws = mvd.Bernoulli(0.3).sample(jax.random.key(0), 10_000)
+        >>> print(f"{draws.mean():.1f}")
+        0.3
+    """
 
     probs: Parameter | None = _optional()
     logits: Parameter | None = _optional()
@@ -99,7 +111,19 @@ class Bernoulli(Builtin):
 
 
 class Categorical(Builtin):
-    """An index along the last axis of `probs`, or of softmax(`logits`)."""
+    """An index along the last axis of `probs`, or of softmax(`logits`).
+
+    Use it for a choice, such as a route or an action. Give one of the two arguments.
+
+    Args:
+        probs: The chance of each index. They sum to 1.
+        logits: Their logarithms, up to a constant.
+
+    Examples:
+        >>> law = mvd.Categorical([0.2, 0.3, 0.5])
+        >>> print(f"{jnp.exp(law.log_prob(1)):.3f}")
+        0.300
+    """
 
     probs: Parameter | None = _optional()
     logits: Parameter | None = _optional()
@@ -140,7 +164,19 @@ class Categorical(Builtin):
 
 
 class Binomial(Builtin):
-    """The number of successes in `total_count` trials."""
+    """The number of successes in `total_count` trials.
+
+    Use it for how many of a group, each on its own, fail or survive.
+
+    Args:
+        total_count: A whole number from 0 to 1e9. It has no gradient.
+        probs: The chance of a success, from 0 to 1.
+
+    Examples:
+        >>> law = mvd.Binomial(4, 0.5)
+        >>> print(f"{jnp.exp(law.log_prob(2)):.3f}")
+        0.375
+    """
 
     total_count: Parameter = eqx.field(converter=as_parameter)
     probs: Parameter = eqx.field(converter=as_parameter)
@@ -176,7 +212,18 @@ class Binomial(Builtin):
 
 
 class Poisson(Builtin):
-    """The Poisson distribution with mean `rate`."""
+    """The Poisson distribution with mean `rate`.
+
+    Use it for the arrivals or the demand of a period.
+
+    Args:
+        rate: The mean, from 0 to 1e9.
+
+    Examples:
+        >>> law = mvd.Poisson(1.0)
+        >>> print(f"{jnp.exp(law.log_prob(0)):.3f}")
+        0.368
+    """
 
     rate: Parameter = eqx.field(converter=as_parameter)
 
@@ -197,7 +244,18 @@ class Poisson(Builtin):
 
 
 class Geometric(Builtin):
-    """The number of failures before the first success."""
+    """The number of failures before the first success.
+
+    Use it for a wait in whole steps that has no memory. It starts at 0.
+
+    Args:
+        probs: The chance of a success, from 1e-8 to 1.
+
+    Examples:
+        >>> law = mvd.Geometric(0.5)
+        >>> print(f"{jnp.exp(law.log_prob(2)):.3f}")
+        0.125
+    """
 
     probs: Parameter = eqx.field(converter=as_parameter)
 
@@ -226,7 +284,18 @@ class Geometric(Builtin):
 class NegativeBinomial(Builtin):
     """The number of successes before `total_count` failures, which may be a real.
 
-    Its mean is `total_count` * `probs` / (1 - `probs`), as in NumPyro.
+    Use it for counts that vary more than Poisson's. Give `probs` or `logits`. Its mean
+    is `total_count` * `probs` / (1 - `probs`), as in NumPyro.
+
+    Args:
+        total_count: The number of failures, which is positive.
+        probs: The chance of a success, from 0 to below 1.
+        logits: Its log-odds.
+
+    Examples:
+        >>> law = mvd.NegativeBinomial(2.0, 0.5)
+        >>> print(f"{jnp.exp(law.log_prob(1)):.3f}")
+        0.250
     """
 
     total_count: Parameter = eqx.field(converter=as_parameter)

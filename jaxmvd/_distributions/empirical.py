@@ -14,8 +14,16 @@ from .ranges import FINITE, Range
 class Empirical(Builtin):
     """The distribution whose quantiles interpolate `data`, as `numpy.quantile` does.
 
-    Each gap between neighbouring observations is equally likely, so a value that
-    occurs several times is an atom. `log_prob` is the density of the rest.
+    Use it to draw from a history, such as past sales, without fitting a law to it. Each
+    gap between neighbouring observations is equally likely, so a value that occurs
+    several times is an atom. `log_prob` is the density of the rest.
+
+    Args:
+        data: A vector of at least 2 observations, in any order.
+
+    Examples:
+        >>> print(f"{mvd.Empirical([4.0, 0.0, 1.0]).survival(2.5):.3f}")
+        0.250
     """
 
     data: Parameter = eqx.field(converter=as_parameter)

@@ -27,7 +27,19 @@ def _as_components(components: Sequence[Distribution]) -> tuple[Distribution, ..
 
 
 class Mixture(Builtin):
-    """A draw from `components[i]`, where i is `Categorical(probs)`."""
+    """A draw from `components[i]`, where i is `Categorical(probs)`.
+
+    Use it for a population of several kinds, such as short and long jobs.
+
+    Args:
+        probs: The chance of each component, on the last axis. They sum to 1.
+        components: A list of distributions.
+
+    Examples:
+        >>> jobs = mvd.Mixture([0.9, 0.1], [mvd.Uniform(0, 1), mvd.Uniform(5, 9)])
+        >>> print(f"{jobs.survival(2.0):.3f}")
+        0.100
+    """
 
     probs: Parameter = eqx.field(converter=as_parameter)
     components: Sequence[Distribution] = eqx.field(converter=_as_components)

@@ -74,9 +74,9 @@ def minimize(
 ) -> Minimum:
     """Minimise the mean of `loss(params, key)`, with a new key for each step.
 
-    Ctrl-C returns the result so far. An error in a step, such as a `FloatingPointError`
-    for a gradient that is not finite, has in its `result` the run up to the last
-    parameters that were good.
+    Use it to tune a policy without writing the loop. Ctrl-C returns the result so far.
+    An error in a step, such as a `FloatingPointError` for a gradient that is not
+    finite, has in its `result` the run up to the last parameters that were good.
 
     Args:
         loss: It returns one number.
@@ -89,6 +89,17 @@ def minimize(
             It gets None for each leaf that is no float, as Optax's projections need.
         average_from: Return the mean of the iterates from this step on.
         progress: Whether to show a bar. By default, only on a terminal.
+
+    Returns:
+        A `Minimum`, with the tuned `params` and the `history` of the loss.
+
+    Examples:
+        >>> def loss(x, key):
+        ...     return (x - mvd.Normal(3.0, 0.1).sample(key)) ** 2
+        >>> key = jax.random.key(0)
+        >>> result = mvd.minimize(loss, 0.0, optax.sgd(0.1), key, steps=100)
+        >>> print(f"{result.params:.0f}")
+        3
     """
     earlier = params if isinstance(params, Minimum) else None
     flat = FlatLoss(loss, earlier.last if earlier else params)

@@ -42,7 +42,22 @@ class Triple(NamedTuple):
 def weak_derivative(P: ArrayLike, dP: ArrayLike) -> Triple:
     """The Hahn-Jordan triple `(c, plus, minus)` of the derivative `dP` of `P`.
 
-    `c` has an entry for each row. Where it is 0, both parts are that row of `P`.
+    Use it to build phantoms for a finite chain by hand. `c` has an entry for each row.
+    Where it is 0, both parts are that row of `P`.
+
+    Args:
+        P: The transition matrix.
+        dP: Its derivative, whose rows sum to zero.
+
+    Returns:
+        `(c, plus, minus)`, with dP = c[:, None] * (plus - minus).
+
+    Examples:
+        >>> P = jnp.array([[0.9, 0.1], [0.4, 0.6]])
+        >>> dP = jnp.array([[-1.0, 1.0], [0.0, 0.0]])
+        >>> c, plus, minus = mvd.finite.weak_derivative(P, dP)
+        >>> print(c, plus[0], minus[0])
+        [1. 0.] [0. 1.] [1. 0.]
     """
     matrix, change = as_transitions(P), as_square(dP, "dP")
     if change.shape != matrix.shape:
@@ -61,14 +76,23 @@ def expected_cost(
 ) -> Float[Array, "..."]:
     """The expected total of `cost` over the states before each of `steps` moves.
 
-    That is the sum of init P^i cost for i from 0 to `steps` - 1. For the cost of the
-    state after each move, pass `P @ cost`.
+    Use it for the exact value of `expect` over a fixed number of steps. That is the sum
+    of init P^i cost for i from 0 to `steps` - 1. For the cost of the state after each
+    move, pass `P @ cost`.
 
     Args:
         P: The transition matrix.
         cost: A row for each state, or one number for all.
         init: The first state, or its distribution.
         steps: A Python int. The time grows as its logarithm.
+
+    Returns:
+        The total, shaped like a row of `cost`.
+
+    Examples:
+        >>> P = jnp.array([[0.9, 0.1], [0.4, 0.6]])
+        >>> print(f"{mvd.finite.expected_cost(P, [0, 1], init=0, steps=3):.2f}")
+        0.25
     """
     matrix, steps = as_transitions(P), whole_number(steps, "steps", least=0, most=2**62)
     start, costs = as_start(init, matrix), as_costs(cost, matrix)
@@ -98,13 +122,21 @@ def _occupation(matrix: Matrix, law: Vector, steps: int) -> Vector:
 def transient(Q: ArrayLike, init: ArrayLike, t: ArrayLike) -> Float[Array, "... n"]:
     """The distribution at time `t` of the chain with the generator `Q`.
 
-    Small probabilities keep their relative accuracy. The time grows as the logarithm
-    of rate * `t`.
+    Use it for the exact law of a jump process with few states. Small probabilities keep
+    their relative accuracy. The time grows as the logarithm of rate * `t`.
 
     Args:
         Q: Rates, whose rows sum to zero.
         init: The first state, or its distribution.
         t: A time, or an array of them.
+
+    Returns:
+        The probability of each state, on a last axis after those of `t`.
+
+    Examples:
+        >>> Q = jnp.array([[-1.0, 1.0], [0.0, 0.0]])
+        >>> print(*(f"{x:.3f}" for x in mvd.finite.transient(Q, init=0, t=1.0)))
+        0.368 0.632
     """
     generator, times = as_generator(Q), as_floats(t, "t")
     start = as_start(init, generator)
@@ -167,7 +199,23 @@ class _Move(eqx.Module):
 
 
 def chain(P: ArrayLike, cost: ArrayLike, init: ArrayLike) -> Chain:
-    """The `Chain` on 0..n - 1 whose total over some steps has the mean `expected_cost`."""
+    """The `Chain` on 0..n - 1 whose total over some steps has the mean `expected_cost`.
+
+    Use it to simulate a matrix, as when you test a method against the exact result.
+
+    Args:
+        P: The transition matrix.
+        cost: A row for each state, or one number for all.
+        init: The first state, or its distribution.
+
+    Returns:
+        A `Chain` whose step pays the cost of the state that it leaves.
+
+    Examples:
+        >>> flip = mvd.finite.chain([[0, 1], [1, 0]], cost=[0, 1], init=0)
+        >>> print(mvd.expect(flip, 10, jax.random.key(0), paths=1))
+        5.0
+    """
     matrix = as_transitions(P)
     move = _Move(matrix, as_costs(cost, matrix))
     start = as_start(init, matrix)

@@ -16,14 +16,41 @@ from ._reach import search_back
 def stationary(P: ArrayLike) -> Vector:
     """The stationary law π, whose derivative is π P' D with D for `deviation(P)`.
 
-    The chain must have one recurrent class. It may be periodic, and have transient
-    states. Small probabilities keep their relative accuracy, and so do their derivatives.
+    Use it for exact long-run means. The chain must have one recurrent class. It may be
+    periodic, and have transient states. Small probabilities keep their relative
+    accuracy, and so do their derivatives.
+
+    Args:
+        P: The transition matrix.
+
+    Returns:
+        The probability of each state.
+
+    Examples:
+        >>> P = jnp.array([[0.9, 0.1], [0.4, 0.6]])
+        >>> print(*(f"{x:.3f}" for x in mvd.finite.stationary(P)))
+        0.800 0.200
     """
     return _checked_law(*with_log_law(as_transitions(P)))
 
 
 def deviation(P: ArrayLike) -> Matrix:
-    """D, the sum over n of P^n - 1π. For a periodic chain, its Cesàro limit."""
+    """D, the sum over n of P^n - 1π. For a periodic chain, its Cesàro limit.
+
+    Use it for the effect of the first state: `D @ cost` is the total cost from each
+    state beyond the long-run mean.
+
+    Args:
+        P: The transition matrix. It must have one recurrent class.
+
+    Returns:
+        A matrix shaped like `P`, whose rows sum to zero.
+
+    Examples:
+        >>> P = jnp.array([[0.9, 0.1], [0.4, 0.6]])
+        >>> print(*(f"{x:.3f}" for x in mvd.finite.deviation(P)[1]))
+        -1.600 1.600
+    """
     return deviation_of(*with_log_law(as_transitions(P)))
 
 
@@ -32,13 +59,22 @@ def cost_until(
 ) -> Float[Array, "n ..."]:
     """From each state, the expected total of `cost` over the states before `target`.
 
-    It is H cost, where H = (I - T)^-1 and T is `P` off the target. Its derivative
-    follows H' = H T' H.
+    Use it for a mean time to failure, or the exact value of `expect` under `Until`. It
+    is H cost, where H = (I - T)^-1 and T is `P` off the target. Its derivative follows
+    H' = H T' H.
 
     Args:
         P: The transition matrix.
         cost: A row for each state, or one number for all.
         target: A boolean mask of states. Every state must lead to it.
+
+    Returns:
+        A row like that of `cost` for each state, which is 0 on `target`.
+
+    Examples:
+        >>> P = jnp.array([[0.9, 0.1], [0.4, 0.6]])
+        >>> print(mvd.finite.cost_until(P, 1, jnp.array([False, True])).round())
+        [10.  0.]
     """
     matrix, mask = as_transitions(P), jnp.asarray(target)
     if mask.dtype != bool or mask.shape != matrix.shape[:1]:

@@ -25,8 +25,19 @@ class Perron(NamedTuple):
 def perron(A: ArrayLike) -> Perron:
     """The largest eigenvalue of a non-negative matrix, and its right eigenvector.
 
-    The eigenvalue must be simple, as it is if `A` is positive or irreducible. The left
-    eigenvector is that of `A.T`.
+    Use it for a rate of growth, or of decay. The eigenvalue must be simple, as it is if
+    `A` is positive or irreducible. The left eigenvector is that of `A.T`.
+
+    Args:
+        A: A square matrix with no negative entry.
+
+    Returns:
+        `(value, vector)`, where `vector` sums to one.
+
+    Examples:
+        >>> value, vector = mvd.finite.perron([[0, 4], [1, 0]])
+        >>> print(*(f"{x:.3f}" for x in (value, *vector)))
+        2.000 0.667 0.333
     """
     matrix = as_square(A, "A")
     matrix = require(matrix, matrix < 0, "`A` must have no negative entry.")
@@ -84,8 +95,20 @@ def _eigenpair_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 def spectral_gap(P: ArrayLike) -> Float[Array, ""]:
     """One less the largest modulus among the eigenvalues of `P` other than 1.
 
-    It is 0 for a periodic chain. To be differentiated, that eigenvalue must be simple,
-    and the only one of its modulus but for its conjugate. It needs JAX's `eig`.
+    Use it to see how soon a chain forgets its start, as when you choose a warm-up. It
+    is 0 for a periodic chain. To be differentiated, that eigenvalue must be simple, and
+    the only one of its modulus but for its conjugate. It needs JAX's `eig`.
+
+    Args:
+        P: The transition matrix. It must have one recurrent class.
+
+    Returns:
+        A number from 0 to 1.
+
+    Examples:
+        >>> P = jnp.array([[0.9, 0.1], [0.4, 0.6]])
+        >>> print(f"{mvd.finite.spectral_gap(P):.3f}")
+        0.500
     """
     matrix, logs = with_log_law(as_transitions(P))
     slowest = _balanced(deviation_of(matrix, logs), logs)

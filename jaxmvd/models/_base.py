@@ -16,7 +16,23 @@ Real = float | Array
 
 
 class Model(eqx.Module):
-    """A process with a usual horizon."""
+    """A process with a usual horizon.
+
+    Subclass it, with the parameters as fields, for a model that you can call for its
+    expected total and pass as `params`.
+
+    Examples:
+        >>> class Rent(mvd.models.Model):
+        ...     rate: float
+        ...
+        ...     def process(self):
+        ...         return mvd.Chain(lambda state, key: (state, self.rate), 0)
+        ...
+        ...     def horizon(self):
+        ...         return mvd.Steps(12)
+        >>> print(Rent(2.0)(jax.random.key(0), paths=1))
+        24.0
+    """
 
     @abc.abstractmethod
     def process(self) -> "mvd.Chain | mvd.JumpProcess | mvd.EventSystem":
@@ -27,7 +43,21 @@ class Model(eqx.Module):
         """The usual horizon. Another may be passed to `expect` with `process()`."""
 
     def __call__(self, key: PRNGKeyArray, **options: Any) -> PyTree:
-        """The expected total. `options` are those of `expect`."""
+        """The expected total of `process()` over `horizon()`.
+
+        Use it in a loss, in place of `expect`.
+
+        Args:
+            key: A JAX random key.
+            **options: Those of `expect`, such as `paths` and `method`.
+
+        Returns:
+            The mean total, shaped like the cost.
+
+        Examples:
+            >>> print(mvd.models.SlottedQueue(up=1.0, steps=3)(jax.random.key(0), paths=1))
+            6.0
+        """
         return mvd.expect(self.process(), self.horizon(), key, **options)
 
     def __check_init__(self) -> None:

@@ -9,7 +9,23 @@ from ._base import Model, Real, count, real
 
 
 class Cusum(Model):
-    """c <- max(0, c + N(`mean`, 1) - `allowance`) from 0, until c > `limit`."""
+    """c <- max(0, c + N(`mean`, 1) - `allowance`) from 0, until c > `limit`.
+
+    Use it to set the limit of a chart for a lasting rise in a mean. The total is the
+    run length.
+
+    Args:
+        limit: The level of the alarm.
+        mean: That of the observations, in standard deviations. In control it is 0.
+        allowance: What is taken off each, usually half the rise to detect.
+        max_steps: A longer run is an error.
+
+    Examples:
+        >>> chart = mvd.models.Cusum(limit=3.0, mean=2.0)
+        >>> found = chart(jax.random.key(0), paths=1024)
+        >>> print(f"{found:.0f}")
+        3
+    """
 
     limit: Real = real(3.0)
     mean: Real = real(0.0)
@@ -30,7 +46,20 @@ class Cusum(Model):
 class Ewma(Model):
     """z <- (1 - `weight`) z + `weight` N(`mean`, 1) from 0.
 
+    Use it to set a chart for a shift in either direction. The total is the run length.
     It stops when z is `limit` of its long-run standard deviations from 0.
+
+    Args:
+        limit: The level of the alarm.
+        weight: That of the newest observation, above 0 and at most 1.
+        mean: That of the observations, in standard deviations. In control it is 0.
+        max_steps: A longer run is an error.
+
+    Examples:
+        >>> chart = mvd.models.Ewma(limit=1.0, weight=1.0)
+        >>> found = chart(jax.random.key(0), paths=4096)
+        >>> print(f"{found:.0f}")
+        3
     """
 
     limit: Real = real(2.0)

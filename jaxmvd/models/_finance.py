@@ -13,8 +13,21 @@ from ._base import Model, Real, count, real
 class Ruin(Model):
     """A firm's "dividends" and "time" until its debt reaches `credit`.
 
-    Each step it pays out the share `payout` of its capital, and gains N(`drift`, 1).
-    This is section 5 of Heidergott and Peng.
+    Use it to weigh dividends against survival. Each step it pays out the share `payout`
+    of its capital, and gains N(`drift`, 1). This is section 5 of Heidergott and Peng.
+
+    Args:
+        credit: The debt at which the firm is ruined.
+        payout: The share of the capital that is paid out each step.
+        capital: The first capital.
+        drift: The mean gain a step.
+        discount: The factor a step, on both totals.
+
+    Examples:
+        >>> firm = mvd.models.Ruin(payout=1.0, drift=0.0)
+        >>> found = firm(jax.random.key(0), paths=1024)
+        >>> print(f"{found['time']:.0f}")
+        2
     """
 
     credit: Real = real(0.0)
@@ -40,7 +53,21 @@ class Ruin(Model):
 class Insurer(Model):
     """Whether an insurer is "ruined" within so many `claims`, and the "time" it lasts.
 
-    It starts with `reserve`, and earns `premium` a unit of time.
+    Use it to see how the chance of ruin answers to the reserve and the premium. It
+    starts with `reserve`, and earns `premium` a unit of time.
+
+    Args:
+        reserve: The first reserve.
+        premium: The income a unit of time.
+        claim: The law of a claim's size.
+        interarrival: The law of the time between claims.
+        claims: The most that a path takes.
+
+    Examples:
+        >>> insurer = mvd.models.Insurer(reserve=1.0, premium=2.0, claims=100)
+        >>> found = insurer(jax.random.key(0), paths=4096)
+        >>> print(f"{found['ruined']:.1f}")
+        0.3
     """
 
     reserve: Real = real(1.0)
@@ -65,7 +92,21 @@ class Insurer(Model):
 class Basket(Model):
     """The steps, up to `steps`, until independent assets are together worth `floor`.
 
-    Each step multiplies each of `prices` by LogNormal(`drift`, `volatility`).
+    Use it for the time to a margin call or a stop-loss. Each step multiplies each of
+    `prices` by LogNormal(`drift`, `volatility`).
+
+    Args:
+        floor: The total worth at which a path stops.
+        prices: The first price of each asset.
+        drift: The mean of the logarithm of a step's growth.
+        volatility: Its standard deviation.
+        steps: The most that a path takes.
+
+    Examples:
+        >>> basket = mvd.models.Basket(floor=1.0, prices=[1.0], steps=2)
+        >>> found = basket(jax.random.key(0), paths=4096)
+        >>> print(f"{found:.1f}")
+        1.5
     """
 
     floor: Real = real(1.8)
@@ -88,7 +129,23 @@ class Basket(Model):
 class BarrierOption(Model):
     """The price of an up-and-out call under Black and Scholes.
 
-    It lapses if the asset is at `barrier` or above on any of so many even `dates`.
+    Use it for Greeks, which plain autodiff gets wrong at the barrier. It lapses if the
+    asset is at `barrier` or above on any of so many even `dates`.
+
+    Args:
+        spot: The asset's first price.
+        strike: The price at which the call buys it.
+        barrier: The price at which the call lapses.
+        volatility: That of the asset, a year.
+        rate: The rate of interest, a year.
+        maturity: The years to expiry.
+        dates: How many times the barrier is watched.
+
+    Examples:
+        >>> call = mvd.models.BarrierOption(volatility=0.05, rate=0.0)
+        >>> found = call(jax.random.key(0), paths=4096)
+        >>> print(f"{found:.0f}")
+        2
     """
 
     spot: Real = real(100.0)

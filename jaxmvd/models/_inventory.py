@@ -12,10 +12,11 @@ from ._base import Model, Real, count, real
 class Inventory(Model):
     """The total cost of some periods, from a stock of `S`.
 
-    Each period a demand is met, or backlogged. If the stock and all that is on order
-    then come to less than `s`, an order brings them to `S`.
+    Use it to tune when to order, and how much. Each period a demand is met, or
+    backlogged. If the stock and all that is on order then come to less than `s`, an
+    order brings them to `S`.
 
-    Attributes:
+    Args:
         s: The reorder level.
         S: The level to order up to.
         demand: The law of a period's demand.
@@ -24,6 +25,12 @@ class Inventory(Model):
         ordering: The cost of an order.
         lead_time: How many periods' demands come before an order arrives.
         periods: The horizon.
+
+    Examples:
+        >>> shop = mvd.models.Inventory(s=40, S=40, periods=100)
+        >>> found = shop(jax.random.key(0), paths=1024)
+        >>> print(f"{found / 100:.0f}")
+        61
     """
 
     s: Real = real(10.0)

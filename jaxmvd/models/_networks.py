@@ -47,14 +47,21 @@ def _pass_on(jobs: Array, node: Array, routing: ArrayLike, key: PRNGKeyArray) ->
 class RoutingNetwork(Model):
     """A closed network of exponential servers, in uniformised steps.
 
-    Each step one node, chosen in proportion to `rates`, sends on a job if it has one.
-    The total is the sum of each node's lengths after each step.
+    Use it to tune the rates and the routes of a Markovian network. Each step one node,
+    chosen in proportion to `rates`, sends on a job if it has one. The total is the sum
+    of each node's lengths after each step.
 
-    Attributes:
+    Args:
         rates: The service rate of each node.
         routing: `routing[i, j]` is the chance that a job goes from node i to node j.
         jobs: How many start at each node.
         steps: The horizon.
+
+    Examples:
+        >>> ring = mvd.models.RoutingNetwork([1, 1], [[0, 1], [1, 0]], jobs=[2, 0])
+        >>> found = ring(jax.random.key(0), paths=64)
+        >>> print((found / ring.steps).round())
+        [1. 1.]
     """
 
     rates: ArrayLike = real()
@@ -82,12 +89,21 @@ class RoutingNetwork(Model):
 class ClosedNetwork(Model):
     """The length of each queue of a closed network at the time `t`.
 
-    Attributes:
+    Use it where service times are not exponential.
+
+    Args:
         services: The law of a service time at each node.
         jobs: How many start at each node.
         routing: `routing[i, j]` is the chance that a job goes from node i to node j. By
             default jobs go round in a cycle.
         t: The horizon.
+
+    Examples:
+        >>> services = [mvd.Uniform(0.9, 1.1), mvd.Uniform(2.0, 3.0)]
+        >>> ring = mvd.models.ClosedNetwork(services, jobs=[2, 0], t=1.5)
+        >>> found = ring(jax.random.key(0), paths=4)
+        >>> print(found)
+        [1. 1.]
     """
 
     services: Sequence[mvd.Distribution]
@@ -118,15 +134,22 @@ class ClosedNetwork(Model):
 class ReactionNetwork(Model):
     """The count of each species at the time `t`, under mass action.
 
-    A reaction's rate is its constant times the number of ways to choose its reactants.
+    Use it to fit rates to counts, or for the sensitivity of a species to them. A
+    reaction's rate is its constant times the number of ways to choose its reactants.
 
-    Attributes:
+    Args:
         rates: The constant of each reaction. In a list, those that are not differentiated
             get no phantoms, which lowers the variance.
         reactants: How many of each species a reaction uses, with a row for each.
         products: How many it makes.
         init: The first counts.
         t: The horizon.
+
+    Examples:
+        >>> decay = mvd.models.ReactionNetwork([1.0], [[1]], [[0]], init=[30], t=1.0)
+        >>> found = decay(jax.random.key(0), paths=1024)
+        >>> print(found.round())
+        [11.]
     """
 
     rates: Sequence[Real] = eqx.field(converter=_as_scalars)
@@ -139,7 +162,22 @@ class ReactionNetwork(Model):
     def gene_expression(
         cls, rates: Any = (2.0, 0.25, 10.0, 1.0), t: Real = 30.0
     ) -> "ReactionNetwork":
-        """mRNA and protein from none. The rates make and degrade each in turn."""
+        """mRNA and protein from none. The rates make and degrade each in turn.
+
+        Use it as a small network whose means are known.
+
+        Args:
+            rates: Those of transcription, decay of mRNA, translation and decay of
+                protein.
+            t: The horizon.
+
+        Returns:
+            The network, whose species are mRNA and protein.
+
+        Examples:
+            >>> mvd.models.ReactionNetwork.gene_expression().init
+            (0, 0)
+        """
         reactants = (0, 0), (1, 0), (1, 0), (0, 1)
         products = (1, 0), (0, 0), (1, 1), (0, 0)
         return cls(rates, reactants, products, (0, 0), t)

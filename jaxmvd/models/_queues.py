@@ -11,7 +11,21 @@ from ._base import Model, Real, count, real
 
 
 class Lindley(Model):
-    """The mean wait at a GI/G/1 queue in its steady state, over `customers`."""
+    """The mean wait at a GI/G/1 queue in its steady state, over `customers`.
+
+    Use it to weigh the speed of a server against waiting. The wait excludes service.
+
+    Args:
+        service: The law of a service time.
+        interarrival: The law of the time between arrivals.
+        customers: How many are averaged, after the warm-up.
+
+    Examples:
+        >>> queue = mvd.models.Lindley(service=mvd.Exponential(2.0))
+        >>> found = queue(jax.random.key(0), paths=128)
+        >>> print(f"{found:.1f}")
+        0.5
+    """
 
     service: mvd.Distribution
     interarrival: mvd.Distribution = eqx.field(default_factory=mvd.Exponential)
@@ -32,7 +46,19 @@ class Lindley(Model):
 class SlottedQueue(Model):
     """The sum of the lengths after each step of a queue that starts empty.
 
-    It grows by one with the probability `up`, or else shrinks, within 0..`capacity`.
+    Use it as the simplest model with a discrete draw. It grows by one with the
+    probability `up`, or else shrinks, within 0..`capacity`.
+
+    Args:
+        up: The chance that it grows in a step.
+        capacity: The greatest length.
+        steps: The horizon.
+
+    Examples:
+        >>> queue = mvd.models.SlottedQueue(up=0.5, capacity=1, steps=10)
+        >>> found = queue(jax.random.key(0), paths=1024)
+        >>> print(f"{found:.0f}")
+        5
     """
 
     up: Real = real(0.4)
@@ -54,7 +80,20 @@ class SlottedQueue(Model):
 class MM1N(Model):
     """An M/M/1/N queue in its steady state, over a time of `duration`.
 
-    The costs are its mean "length", and the rate at which arrivals are "lost".
+    Use it to weigh service against waiting and losses. The costs are its mean "length",
+    and the rate at which arrivals are "lost".
+
+    Args:
+        arrival: The rate of arrivals.
+        service: The rate of service.
+        capacity: The most customers, with the one in service.
+        duration: The time that is averaged, after the warm-up.
+
+    Examples:
+        >>> queue = mvd.models.MM1N(arrival=1.0, service=1.0, capacity=2)
+        >>> found = queue(jax.random.key(0), paths=64)
+        >>> print(f"{found['length']:.1f}")
+        1.0
     """
 
     arrival: Real = real(1.0)

@@ -12,8 +12,22 @@ from ._base import Model, Real, count, real
 class AgeReplacement(Model):
     """The "cost" and the "time" of so many `cycles` of a part.
 
-    A part is replaced at `age` for `planned`, or on an earlier failure for `unplanned`.
-    The long-run cost a unit of time is the ratio of the two totals.
+    Use it to choose when to replace a part that wears. A part is replaced at `age` for
+    `planned`, or on an earlier failure for `unplanned`. The long-run cost a unit of
+    time is the ratio of the two totals.
+
+    Args:
+        age: The age of a planned replacement.
+        lifetime: The law of a part's life.
+        planned: The cost of a planned replacement.
+        unplanned: The cost of one after a failure.
+        cycles: How many parts are used.
+
+    Examples:
+        >>> part = mvd.models.AgeReplacement(age=1.0, lifetime=mvd.Uniform(0, 2))
+        >>> found = part(jax.random.key(0), paths=1024)
+        >>> print(f"{found['cost'] / found['time']:.0f}")
+        4
     """
 
     age: Real = real(1.0)
@@ -39,8 +53,20 @@ class AgeReplacement(Model):
 class MachineRepair(Model):
     """Machines that each fail at the rate `failure`, and are repaired one at a time.
 
-    All start up. The totals are the "downtime" and the "failures" until `t`, and how
-    many are "down" then.
+    Use it to weigh the speed of repair against downtime. All start up. The totals are
+    the "downtime" and the "failures" until `t`, and how many are "down" then.
+
+    Args:
+        failure: The rate at which a working machine fails.
+        repair: The rate at which the repairer mends one.
+        machines: How many there are.
+        t: The horizon.
+
+    Examples:
+        >>> shop = mvd.models.MachineRepair(failure=1.0, repair=1.0, machines=1)
+        >>> found = shop(jax.random.key(0), paths=4096)
+        >>> print(f"{found['down']:.1f}")
+        0.5
     """
 
     failure: Real = real(0.5)
