@@ -188,7 +188,7 @@ def _table(
     def cells(i: Any) -> list[str]:
         ends = f"{mean[i] - reach[i]:.5g} to {mean[i] + reach[i]:.5g}"
         bar = ["unknown"] * 2 if notes[i] == _UNSEEN else [f"{error[i]:.2g}", ends]
-        return [names[i], f"{mean[i]:.5g}", *bar, notes[i]]
+        return [names[i], f"{mean[i]:.5g}", *bar, str(notes[i])]
 
     largest = 1 + np.argsort(-abs(mean[1:]), kind="stable")[:_MOST_ROWS]
     header = "", "estimate", "standard error", f"{100 * level:g}% interval", ""
