@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jax.scipy.special import digamma, gammaln, xlog1py, xlogy
+from jax.scipy.special import digamma, xlog1py
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .._core.bits import as_key
-from . import laws
+from . import laws, saddle_point
 from .base import (
     Builtin,
     Parameter,
@@ -70,7 +70,19 @@ def _as_count(value: ArrayLike, like: Array, most: ArrayLike) -> tuple[Array, Re
 
 
 class Bernoulli(Builtin):
-    """1 with probability `probs`, or sigmoid(`logits`), and otherwise 0."""
+    """1 with probability `probs`, or sigmoid(`logits`), and otherwise 0.
+
+    Use it for an event that happens or not. Give one of the two arguments.
+
+    Args:
+        probs: The chance of 1, from 0 to 1.
+        logits: Its log-odds, which an optimiser cannot take out of range.
+
+    Examples:
+        >>> draws = mvd.Bernoulli(0.3).sample(jax.random.key(0), 10_000)
+        >>> print(f"{draws.mean():.1f}")
+        0.3
+    """
 
     probs: Parameter | None = _optional()
     logits: Parameter | None = _optional()
@@ -99,7 +111,19 @@ class Bernoulli(Builtin):
 
 
 class Categorical(Builtin):
-    """An index along the last axis of `probs`, or of softmax(`logits`)."""
+    """An index along the last axis of `probs`, or of softmax(`logits`).
+
+    Use it for a choice, such as a route or an action. Give one of the two arguments.
+
+    Args:
+        probs: The chance of each index. They sum to 1.
+        logits: Their logarithms, up to a constant.
+
+    Examples:
+        >>> law = mvd.Categorical([0.2, 0.3, 0.5])
+        >>> print(f"{jnp.exp(law.log_prob(1)):.3f}")
+        0.300
+    """
 
     probs: Parameter | None = _optional()
     logits: Parameter | None = _optional()
@@ -140,7 +164,19 @@ class Categorical(Builtin):
 
 
 class Binomial(Builtin):
-    """The number of successes in `total_count` trials."""
+    """The number of successes in `total_count` trials.
+
+    Use it for how many of a group, each on its own, fail or survive.
+
+    Args:
+        total_count: A whole number from 0 to 1e9. It has no gradient.
+        probs: The chance of a success, from 0 to 1.
+
+    Examples:
+        >>> law = mvd.Binomial(4, 0.5)
+        >>> print(f"{jnp.exp(law.log_prob(2)):.3f}")
+        0.375
+    """
 
     total_count: Parameter = eqx.field(converter=as_parameter)
     probs: Parameter = eqx.field(converter=as_parameter)
@@ -162,11 +198,12 @@ class Binomial(Builtin):
 
     def log_prob(self, value: ArrayLike) -> Reals:
         (probs,) = self._checked()
-        trials = self._trials().astype(probs.dtype)
-        inside, count = _as_count(value, probs, trials)
-        rest = trials - count
-        ways = gammaln(trials + 1) - gammaln(count + 1) - gammaln(rest + 1)
-        return on_support(inside, ways + xlogy(count, probs) + xlog1py(rest, -probs))
+        inside, count = _as_count(value, probs, LARGEST_COUNT)
+        # In integers, since float32 cannot tell a few failures in many trials from none.
+        rest = self._trials() - jnp.where(inside, jnp.asarray(value), 0).astype(int)
+        failures = jnp.maximum(rest, 0).astype(probs.dtype)
+        log = saddle_point.binomial(count, failures, probs, 1 - probs)
+        return on_support(inside & (rest >= 0), log)
 
     def _triples(self) -> dict[str, Any]:
         trials, (probs,) = self._trials(), self._checked()
@@ -175,7 +212,18 @@ class Binomial(Builtin):
 
 
 class Poisson(Builtin):
-    """The Poisson distribution with mean `rate`."""
+    """The Poisson distribution with mean `rate`.
+
+    Use it for the arrivals or the demand of a period.
+
+    Args:
+        rate: The mean, from 0 to 1e9.
+
+    Examples:
+        >>> law = mvd.Poisson(1.0)
+        >>> print(f"{jnp.exp(law.log_prob(0)):.3f}")
+        0.368
+    """
 
     rate: Parameter = eqx.field(converter=as_parameter)
 
@@ -189,14 +237,25 @@ class Poisson(Builtin):
     def log_prob(self, value: ArrayLike) -> Reals:
         (rate,) = self._checked()
         inside, count = _as_count(value, rate, jnp.inf)
-        return on_support(inside, xlogy(count, rate) - rate - gammaln(count + 1))
+        return on_support(inside, saddle_point.poisson(count, rate))
 
     def _triples(self) -> dict[str, Any]:
         return {"rate": (1.0, plus_one(self), self)}
 
 
 class Geometric(Builtin):
-    """The number of failures before the first success."""
+    """The number of failures before the first success.
+
+    Use it for a wait in whole steps that has no memory. It starts at 0.
+
+    Args:
+        probs: The chance of a success, from 1e-8 to 1.
+
+    Examples:
+        >>> law = mvd.Geometric(0.5)
+        >>> print(f"{jnp.exp(law.log_prob(2)):.3f}")
+        0.125
+    """
 
     probs: Parameter = eqx.field(converter=as_parameter)
 
@@ -210,7 +269,8 @@ class Geometric(Builtin):
     def log_prob(self, value: ArrayLike) -> Reals:
         (probs,) = self._checked()
         inside, count = _as_count(value, probs, jnp.inf)
-        return on_support(inside, xlog1py(count, -probs) + jnp.log(probs))
+        failing = xlog1py(count, -jnp.where(count > 0, probs, 0))
+        return on_support(inside, failing + jnp.log(probs))
 
     def _triples(self) -> dict[str, Any]:
         longer = Part(
@@ -224,7 +284,18 @@ class Geometric(Builtin):
 class NegativeBinomial(Builtin):
     """The number of successes before `total_count` failures, which may be a real.
 
-    Its mean is `total_count` * `probs` / (1 - `probs`), as in NumPyro.
+    Use it for counts that vary more than Poisson's. Give `probs` or `logits`. Its mean
+    is `total_count` * `probs` / (1 - `probs`), as in NumPyro.
+
+    Args:
+        total_count: The number of failures, which is positive.
+        probs: The chance of a success, from 0 to below 1.
+        logits: Its log-odds.
+
+    Examples:
+        >>> law = mvd.NegativeBinomial(2.0, 0.5)
+        >>> print(f"{jnp.exp(law.log_prob(1)):.3f}")
+        0.250
     """
 
     total_count: Parameter = eqx.field(converter=as_parameter)
@@ -249,11 +320,15 @@ class NegativeBinomial(Builtin):
         return sample_law(laws.PoissonLaw(), counting, (), rate, like=[rate])
 
     def log_prob(self, value: ArrayLike) -> Reals:
-        failures, odds = self._count_and_odds()
-        inside, count = _as_count(value, odds, jnp.inf)
-        ways = gammaln(count + failures) - gammaln(failures) - gammaln(count + 1)
-        chance = xlogy(count, odds) - (count + failures) * jnp.log1p(odds)
-        return on_support(inside, ways + chance)
+        failures, given = self._checked()
+        inside, count = _as_count(value, given, jnp.inf)
+        if self.logits is None:
+            chances = given, 1 - given
+        else:
+            chances = jax.nn.sigmoid(given), jax.nn.sigmoid(-given)
+        last_fails = jnp.log(failures) - jnp.log(failures + count)
+        log = saddle_point.binomial(count, failures, *chances) + last_fails
+        return on_support(inside, log)
 
     def _triples(self) -> dict[str, Any]:
         def one_more_failure(law: Any, count: Array, more: Any) -> Counts:
