@@ -1,0 +1,37 @@
+"""The sweep's only lists of names."""
+
+NOT_CALLED = {
+    "jnp.float6_e2m3fn": "XLA cannot compile it for a CPU",
+    "jnp.float6_e3m2fn": "XLA cannot compile it for a CPU",
+    "jnp.uint1": "cannot be lowered",
+    "jnp.bcomplex32": "cannot be lowered",
+    "jnp.complex32": "cannot be lowered",
+    "jnp.float8_e5m3fnu": "XLA cannot compile it for a CPU",
+    "jnp.fromfile": "reads a file",
+    "jnp.load": "reads a file",
+    "jnp.save": "writes a file",
+    "jnp.savez": "writes a file",
+    "jnp.printoptions": "changes global state",
+    "jnp.set_printoptions": "changes global state",
+    "random.clone": "returns a key",
+    "random.fold_in": "returns a key",
+    "random.split": "returns keys",
+}
+
+# What may be refused bare. Names that share a jaxpr go by the first of them.
+REFUSED = {
+    # Steps and wraps
+    *("jnp.angle", "jnp.around", "jnp.ceil", "jnp.floor", "jnp.modf", "jnp.trunc"),
+    "jnp.unwrap",
+    # Casts
+    *("jnp.all", "jnp.any"),
+    *("jnp.bool", "jnp.int1", "jnp.int2", "jnp.int4", "jnp.int8", "jnp.int16"),
+    *("jnp.int32", "jnp.uint", "jnp.uint2", "jnp.uint4", "jnp.uint8", "jnp.uint16"),
+    # The bits of a float
+    *("jnp.frexp", "jnp.signbit"),
+    # Bins and orders
+    *("jnp.histogram", "jnp.histogram_bin_edges", "jnp.histogramdd", "jnp.lexsort"),
+    # Discrete samplers whose parameters move
+    *("random.binomial", "random.choice", "random.geometric", "random.multinomial"),
+    "random.poisson",
+}
