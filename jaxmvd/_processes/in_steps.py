@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -35,6 +34,6 @@ def in_steps(horizon: Horizon) -> StepHorizon:
     def window(step: Array, *_: Any) -> Window:
         weight = (step >= np.uint32(warmup)) / steps
         place = ((step - np.uint32(warmup)).astype(float) + 0.5) / steps
-        return Window(weight, jnp.zeros_like(weight), place)
+        return Window(weight, place)
 
     return StepHorizon(warmup + steps, window=window, tolerance=horizon.tolerance)

@@ -29,7 +29,7 @@ TRUSTED = {
     "jax.numpy.linalg": "det inv solve norm eigvalsh svdvals matrix_power",
     "jax.scipy.linalg": "det inv solve expm",
     "jax.scipy.special": """beta betaln boxcox boxcox1p dawsn entr erfcinv erfcx exp1
-        expi expn factorial fresnel gamma gammaincinv gammainccinv hyp1f1 i0 i1 kl_div
+        expi expn fresnel gamma gammaincinv gammainccinv hyp1f1 i0 i1 kl_div
         log_ndtr logit logsumexp ndtr ndtri ndtri_exp owens_t rel_entr sici spence
         xlog1py xlogy softmax log_softmax""",
     **{

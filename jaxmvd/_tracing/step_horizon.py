@@ -18,12 +18,10 @@ class Window(NamedTuple):
 
     Attributes:
         weight: That of its cost in the mean, which is its share of the window.
-        contrast: Not read.
         place: The share of the window that lies before the middle of the step.
     """
 
     weight: Array
-    contrast: Array
     place: Array
 
 

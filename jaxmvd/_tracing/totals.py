@@ -16,7 +16,7 @@ from .step_horizon import BLOCK_EDGES, Window
 
 def in_window(cost: Array, window: Window) -> tuple[Array, Settling]:
     """The cost's part in a steady mean, and in the test for settling."""
-    weight, place = window.weight, window.place
+    weight, place = window
 
     def before(edges: Sequence[float]) -> Array:
         """How much of the step lies before each edge."""

@@ -9,7 +9,7 @@ from ..._analysis import refusals
 from ..._analysis.held_samples import HeldSample
 from ..._analysis.sites import Flip
 from ..._core.faults import Code, least
-from ..._core.hints import tangent_only
+from ..._core.hints import store, tangent_only
 from ..._distributions.laws import (
     Alternative,
     BinomialLaw,
@@ -43,7 +43,7 @@ class Flipping:
         draw, (other, mass, factor, _) = self.site.draw, self.alternative
         parameters = parameters_of(draw, lane.values, careful)
         level = tangent_only(draw.params["law"].level(other, *parameters))
-        return take(chosen, level * jnp.where(mass > 0, factor / mass, 0))
+        return take(chosen, level * jnp.where(mass > 0, store(factor) / mass, 0))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -140,14 +140,21 @@ def _rounding(node: Node, values: Values, errors: Values) -> Any:
         ]
 
     total = [operation(node).ulps * ulp(result) for result in reals(values[node])]
-    for i, arg in enumerate(node.args):
-        if arg in errors:
+    erring = [i for i, arg in enumerate(node.args) if arg in errors]
+    # The errors in a call's operands may be one error, so they go through it together.
+    for group in [erring] if node.dtype is None else [[i] for i in erring]:
 
-            def partial(operand: Array, i: int = i) -> list[Any]:
-                return reals(sloped(node, *operands[:i], operand, *operands[i + 1 :]))
+        def partial(chosen: dict[int, Array]) -> list[Any]:
+            return reals(
+                sloped(node, *(chosen.get(i, x) for i, x in enumerate(operands)))
+            )
 
-            _, changes = jax.jvp(partial, (operands[i],), (errors[arg],))
-            total = [
-                error + _size(more) for error, more in zip(total, changes, strict=True)
-            ]
+        given = (
+            ({i: operands[i] for i in group},),
+            ({i: errors[node.args[i]] for i in group},),
+        )
+        _, changes = jax.jvp(partial, *given)
+        total = [
+            error + _size(more) for error, more in zip(total, changes, strict=True)
+        ]
     return total if node.dtype is None else total[0]

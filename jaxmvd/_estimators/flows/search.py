@@ -59,6 +59,17 @@ def search(
         )
         return outcome, value, slope
 
+    def sides(point: Reals) -> tuple[Reals, Reals]:
+        """The gap and its slope, which is 0 where those of the sides cancel."""
+
+        def both(point: Reals) -> list[Reals]:
+            values = view.given(gap.args, {view.pivot.draw: view.place(point)})
+            return [pick(values[side], gap.shape, element) for side in gap.args]
+
+        values, (first, second) = jax.jvp(both, (point,), (jnp.ones_like(point),))
+        cancel = abs(first - second) < WIDE * ulp(first)
+        return values[0] - values[1], jnp.where(cancel, 0, first - second)
+
     points = _grid(view, cell)
     nearby = sample + _NEAR * view.spread + ulp(sample)
     outcomes, gaps, slopes = jax.vmap(look)(
@@ -93,10 +104,12 @@ def search(
 
     roots, missing = [], jnp.asarray(False)
     for ends in found.kept:
-        _, values, steepness = jax.vmap(look)(jnp.stack(ends))
+        values, steepness = jax.vmap(sides)(jnp.stack(ends))
         left = (abs(steepness[0]) > abs(steepness[1])) | jnp.isnan(steepness[1])
         point, value, slope = (jnp.where(left, *x) for x in (ends, values, steepness))
         error = pick(view.rounding(gap, point), gap.shape, element)
+        # Where the sides are equal but for rounding, the outcome flips at random.
+        point = jnp.where((slope == 0) & (abs(value) <= WIDE * error), jnp.nan, point)
         roots.append(floored(view, Root(point, error / abs(slope))))
         missing |= abs(value) > _NEAR * view.spread * abs(slope) + WIDE * error
     # Two points, since rounding can misplace one that lies next to a root.

@@ -68,7 +68,11 @@ def replay(
         edits = _turns(jumps, thresholds, crossings, after, plus)
         for draw, flip in flips[plus].items():
             edits[draw] = _then(edits.get(draw), flip)
-        values = evaluate(jumps, lane.fixed, edits={**edits, **moved(-WIDE)})
+        rule = plain
+        if partial:
+            across = evaluate(jumps, lane.fixed, edits={**edits, **moved(WIDE)})
+            rule = functools.partial(_or_across, across)
+        values = evaluate(jumps, lane.fixed, edits={**edits, **moved(-WIDE)}, rule=rule)
         outcomes = {node: values[node] for node in jumps}
         swaps = {node: swap for node, swap in flips[plus].items() if not node.jump}
         targets = [*stage.targets, *(arg for node in persisting for arg in node.args)]
@@ -142,6 +146,15 @@ def _is_partial(graph: Graph, stage: Stage, pivots: int) -> bool:
         if operation(node).domain or node.op == "pow" or node.dtype is None
     ]
     return any(node.lineage & pivots for node in risky + checks)
+
+
+def _or_across(across: Values, node: Node, *operands: Any) -> Any:
+    """A jump whose operand is defined only across the root has its outcome from there."""
+    value = plain(node, *operands)
+    if not (node.jump and node in across and operation(node).elementwise):
+        return value
+    lost = (jnp.isnan(x) for x in operands if jnp.shape(x) in ((), node.shape))
+    return jnp.where(functools.reduce(jnp.logical_or, lost, False), across[node], value)
 
 
 def _defined(own: Outcome, across: Outcome) -> Outcome:

@@ -17,7 +17,7 @@ from ..._tracing.chains import Functions
 from ..._tracing.continuity import continuous
 from ..._tracing.signals import refuse
 from ..._tracing.sources import line_of, quote
-from ..._tracing.step_horizon import EARLY_SHARE, StepHorizon, Window
+from ..._tracing.step_horizon import StepHorizon, Window
 from ..horizons import Horizon, SteadyState, Steps, Time, Until
 from ..in_steps import out_of_steps
 from .dynamics import Advance, Clock, Dynamics, Scalar
@@ -237,14 +237,8 @@ class Timeline:
 
 @continuous
 def _window(horizon: SteadyState, _: Array, before: Moment, after: Moment) -> Window:
-    def share(start: float, end: float) -> Scalar:
-        start, end = (horizon.warmup + part * horizon.steps for part in (start, end))
-        inside = jnp.minimum(after.wait, before.now.until(end)) - jnp.maximum(
-            before.now.until(start), 0
-        )
-        inside = jnp.maximum(inside, 0)
-        return inside / (end - start)
-
-    times = jnp.maximum(before.now.time, horizon.warmup) + after.now.time
-    place = (times / 2 - horizon.warmup) / horizon.steps
-    return Window(share(0, 1), share(0, EARLY_SHARE) - share(EARLY_SHARE, 1), place)
+    """From the wait itself, which the difference of two late times would round away."""
+    start, end = map(before.now.until, (horizon.warmup, horizon.warmup + horizon.steps))
+    inside = jnp.maximum(jnp.minimum(after.wait, end) - jnp.maximum(start, 0), 0)
+    middle = jnp.maximum(-start, 0) + inside / 2
+    return Window(inside / horizon.steps, middle / horizon.steps)
