@@ -13,6 +13,7 @@ from ._distributions.continuous import Normal as Normal
 from ._distributions.continuous import Pareto as Pareto
 from ._distributions.continuous import Uniform as Uniform
 from ._distributions.continuous import Weibull as Weibull
+from ._distributions.dirichlet import Dirichlet as Dirichlet
 from ._distributions.discrete import Bernoulli as Bernoulli
 from ._distributions.discrete import Binomial as Binomial
 from ._distributions.discrete import Categorical as Categorical
@@ -20,7 +21,14 @@ from ._distributions.discrete import Geometric as Geometric
 from ._distributions.discrete import NegativeBinomial as NegativeBinomial
 from ._distributions.discrete import Poisson as Poisson
 from ._distributions.empirical import Empirical as Empirical
+from ._distributions.location_scale import Gumbel as Gumbel
+from ._distributions.location_scale import Laplace as Laplace
+from ._distributions.location_scale import StudentT as StudentT
 from ._distributions.mixture import Mixture as Mixture
+from ._distributions.multinomial import Multinomial as Multinomial
+from ._distributions.multivariate_normal import MultivariateNormal as MultivariateNormal
+from ._distributions.triangular import Triangular as Triangular
+from ._distributions.truncated_normal import TruncatedNormal as TruncatedNormal
 from ._engine.expect import expect as expect
 from ._engine.simulate import simulate as simulate
 from ._methods.auto import Auto as Auto
@@ -40,6 +48,7 @@ from ._processes.horizons import Until as Until
 from ._processes.jump_process import JumpProcess as JumpProcess
 from ._tracing.continuity import continuous as continuous
 from ._workflow.check import check as check
+from ._workflow.differences import differences as differences
 from ._workflow.estimate import estimate as estimate
 from ._workflow.explain import explain as explain
 from ._workflow.minimize import minimize as minimize
