@@ -30,6 +30,7 @@ from .unseen import guard_checks, refuse_unseen
 
 # The most steps by which a comparison may come after its noise.
 LONGEST_DELAY = 8
+_FEW_STEPS = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -183,6 +184,7 @@ def _stage_sites(program: Program, stage: Stage, dependence: Dependence) -> Stag
             draws=()
             if alone
             else tuple(candidates(program.graph, site.comparison.gap)),
+            often=stage is program.transition and program.limit > _FEW_STEPS,
             conditions=shared(*site.comparison.members),
             lasting=site.persists or not lasting.isdisjoint(site.comparison.members),
         )

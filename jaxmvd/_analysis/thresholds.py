@@ -30,6 +30,7 @@ class Threshold:
         repeats: Whether it is sure to be a comparison of the step before, where it does.
         blurred: Whether other noise than the pivots moves it too.
         still_cell: Whether no boundary of a pivot's cell moves.
+        often: Whether it comes in so many steps that few of its crossings get a pair.
         draws: All that move it, if another comparison could share its surface.
     """
 
@@ -44,6 +45,7 @@ class Threshold:
     still_cell: bool = False
     conditions: tuple[Condition, ...] = ()
     lasting: bool = True
+    often: bool = False
     draws: tuple[Node, ...] = ()
 
     @property

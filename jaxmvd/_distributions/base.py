@@ -50,6 +50,8 @@ class Distribution(eqx.Module):
     """
 
     _marked: ClassVar[bool] = True
+    # Whether the elements on the last axis of a draw depend on one another.
+    _vector: ClassVar[bool] = False
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)

@@ -34,6 +34,7 @@ class Dirichlet(Builtin):
     concentration: Parameter = eqx.field(converter=as_parameter)
     # The shares are correlated. The independent gammas behind them carry the mark.
     _marked: ClassVar[bool] = False
+    _vector: ClassVar[bool] = True
 
     def _ranges(self) -> dict[str, Range]:
         if np.shape(self.concentration)[-1:] in ((), (0,)):

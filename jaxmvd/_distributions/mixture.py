@@ -23,6 +23,11 @@ def _as_components(components: Sequence[Distribution]) -> tuple[Distribution, ..
         isinstance(component, Distribution) for component in components
     ):
         raise TypeError("`components` of `Mixture` must be a list of distributions.")
+    if any(component._vector for component in components):
+        raise TypeError(
+            "`components` of `Mixture` are chosen element by element, which would break "
+            "up a vector's draw. Draw a `Categorical`, and index the parameters by it."
+        )
     return tuple(components)
 
 

@@ -54,6 +54,7 @@ class Multinomial(Builtin):
     logits: Parameter | None = eqx.field(default=None, converter=as_parameter)
     # The counts are correlated. The last trial carries the mark.
     _marked: ClassVar[bool] = False
+    _vector: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         if not isinstance(self.total_count, Tracer):

@@ -72,6 +72,7 @@ class MultivariateNormal(Builtin):
     scale_tril: Parameter | None = eqx.field(default=None, converter=as_parameter)
     # The elements are correlated, so every method takes it as a map of normal noise.
     _marked: ClassVar[bool] = False
+    _vector: ClassVar[bool] = True
 
     def _ranges(self) -> dict[str, Range]:
         given = [name for name in _MATRICES if getattr(self, name) is not None]

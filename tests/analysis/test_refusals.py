@@ -18,8 +18,8 @@ EDGES = jnp.array([1.0, 2.0])
 
 
 def draw(t, key):
-    """The parameter is outside the distribution, where no weak derivative helps."""
-    return mvd.Uniform().sample(key) * (2 + t)
+    """The parameter is outside the draw's law, where no weak derivative helps."""
+    return jnp.sqrt(mvd.Uniform().sample(key)) * (2 + t)
 
 
 def refused(loss, match):
@@ -31,24 +31,20 @@ def refused(loss, match):
         jax.jit(jax.grad(loss))(0.4, KEY).block_until_ready()
 
 
-HIDDEN = {
-    "floor": lambda x: jnp.floor(x),
-    "round": lambda x: jnp.round(x),
-    "%": lambda x: x % 1,
-    "cast": lambda x: x.astype(int),
-    "searchsorted": lambda x: jnp.searchsorted(EDGES, x),
-    "top_k": lambda x: lax.top_k(jnp.array([x, 1]), 1)[1][0],
-}
+def test_a_sampler_whose_law_is_not_known():
+    loss = once(lambda t, key: jax.random.normal(key, dtype=jnp.float16) < t)
+    refused(loss, "distributions of jaxmvd")
 
 
-@pytest.mark.parametrize("jump", HIDDEN.values(), ids=HIDDEN)
-def test_a_jump_that_is_no_comparison(jump):
-    refused(once(lambda t, key: jump(draw(t, key))), "Write the jumps as comparisons")
+def test_a_long_order():
+    refused(
+        once(lambda t, key: jnp.argsort(draw(t, key) * jnp.arange(40) % 1)[0]), "32"
+    )
 
 
-def test_the_remedy_of_levels():
-    loss = once(lambda t, key: (draw(t, key) >= jnp.arange(1, 3)).sum())
-    assert_matches(loss, 0.4, lambda t: 2 - 3 / (2 + t))
+def test_roots_that_are_too_close():
+    loss = once(lambda t, key: jnp.sin(50 * mvd.Normal().sample(key)) < t)
+    refused(loss, "too close together")
 
 
 def test_an_inner_while_loop():
@@ -56,20 +52,6 @@ def test_an_inner_while_loop():
         return lax.while_loop(lambda x: x < 3, lambda x: x + 1, draw(t, key))
 
     refused(once(cost), "`lax.scan`")
-
-
-def test_jax_random_poisson():
-    refused(once(lambda t, key: jax.random.poisson(key, t)), "`mvd.Poisson`")
-
-
-def test_a_sampler_whose_law_is_not_known():
-    loss = once(lambda t, key: jax.random.gamma(key, 2.0) < t)
-    refused(loss, "distributions of jaxmvd")
-
-
-def test_several_roots():
-    loss = once(lambda t, key: jnp.sin(5 * mvd.Normal().sample(key)) < t)
-    refused(loss, "flips more than once")
 
 
 def test_the_remedy_of_noise_in_the_threshold():

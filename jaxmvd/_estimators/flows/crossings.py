@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from ..._analysis.pivots import Pivot
 from ..._analysis.sites import Threshold
 from ..._core.faults import Code, least
 from ..._core.hints import store, tangent_only
+from ..._distributions import counts
 from ..._distributions.laws import Flags, Reals
 from ..._graph.evaluate import Values, careful, evaluate
 from ..._graph.nodes import Node, mask
@@ -28,6 +30,8 @@ from .trial import push
 
 # The widest blur of a root, as a share of its draw's spread.
 _COARSEST = 0.05
+# Over a long horizon, the most elements of a comparison that are all searched.
+_MOST_SEARCHED = 3
 
 
 class Found(NamedTuple):
@@ -108,6 +112,8 @@ def find_crossings(
         each = functools.partial(_cross, site, view, trial, *uniforms)
         if aligned:
             crossed = each(None)
+        elif searched and size > _MOST_SEARCHED and site.often:
+            crossed = _one_element(each, site, lane)
         else:
             crossed = each(0) if size == 1 else jax.vmap(each)(jnp.arange(size))
             crossed = jax.tree.map(lambda x: x.reshape(shape), crossed)
@@ -143,6 +149,21 @@ class _Crossed(NamedTuple):
     exponents: Exponents | None
 
 
+def _one_element(
+    each: Callable[[Index], _Crossed], site: Threshold, lane: Lane
+) -> _Crossed:
+    """Search for the roots of one element, chosen at random, which stands for all."""
+    gap = site.comparison.gap
+    chances = jnp.where(jnp.isfinite(evaluate([gap], lane.fixed)[gap]), 1, 0.01).ravel()
+    element = counts.pick(lane.uniforms.take(), chances)
+    crossed = jax.tree.map(lambda x: jnp.broadcast_to(x, gap.shape), each(element))
+    weight = jnp.where(
+        places(gap.shape) == element, chances.sum() / chances[element], 0
+    )
+    found = [one._replace(mass=one.mass * weight) for one in crossed.found]
+    return crossed._replace(found=found)
+
+
 def _cross(
     site: Threshold,
     view: PivotView,
@@ -173,11 +194,11 @@ def _cross(
         one = examine(site, view, element, root, valid, width, chance, touches)
         inside = (root.point > cell.low.point) & (root.point < cell.high.point)
         coarse |= inside & is_coarse(site, view, element, root, chance)
-        counts = _in_support(site, view, element, one, trial)
+        counted = _in_support(site, view, element, one, trial)
         one = _oriented(site, view, element, one)
         if pivot.boundaries:
-            counts &= _in_cell(view, one.root, cell)
-        found.append(one._replace(mass=jnp.where(counts, one.mass * weight, 0)))
+            counted &= _in_cell(view, one.root, cell)
+        found.append(one._replace(mass=jnp.where(counted, one.mass * weight, 0)))
     exponents = (
         tail_exponents(site, view, element, cell, chance) if site.may_crowd else None
     )

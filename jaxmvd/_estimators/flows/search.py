@@ -19,7 +19,7 @@ from ..._graph.nodes import Node
 from .cells import WIDE, Cell, Root, floored
 from .pivot_view import Index, PivotView, pick, ulp
 
-_GRID = 36
+_GRID, _TURN_HALVINGS = 36, 14
 # At a true root the gap is as near 0 as this share of the draw's spread would bring it.
 _NEAR = 2e-3
 
@@ -154,7 +154,13 @@ def _next_root(
     turns = active & (first == last)
     falls = at(slopes[:-1]) != 0
     way = jnp.sign(jnp.where(falls, at(slopes[:-1]), at(slopes[1:])))
-    before, after = _bisect(lambda x: (look(x)[2] * way > 0) == falls, low, high, turns)
+
+    def halve(_: Array, ends: tuple[Reals, Reals]) -> tuple[Reals, Reals]:
+        half = (ends[0] + ends[1]) / 2
+        early = (look(half)[2] * way > 0) == falls
+        return jnp.where(early, half, ends[0]), jnp.where(early, ends[1], half)
+
+    before, after = lax.fori_loop(0, _TURN_HALVINGS * turns.any(), halve, (low, high))
     turn = jnp.where(falls, after, before)
     crosses = turns & (look(turn)[0] != first)
     found = crosses | (active & ~turns)
