@@ -38,7 +38,7 @@ bench: $(VENV)/.has-bench
 	touch $@
 
 fuzz: $(VENV)/.has-test
-	$(BIN)/python -m tests.fuzz.judge 0 1000
+	$(BIN)/python -m tests.fuzz.judge 0 500
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

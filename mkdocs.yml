@@ -4,6 +4,7 @@ theme:
 nav:
   - index.md
   - models.md
+  - recipes.md
   - continuous-time.md
   - long-run.md
   - methods.md

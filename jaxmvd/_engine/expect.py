@@ -25,6 +25,8 @@ def expect(
 ) -> PyTree:
     """The mean total cost of `paths` simulated paths. Its gradient is unbiased.
 
+    Use it for any loss that is to be differentiated.
+
     It works under `jit`, `vmap`, `grad`, `jvp`, `vjp`, `jacfwd` and `jacrev`, and
     inside `lax.scan`. Without differentiation it only simulates.
 
@@ -42,6 +44,13 @@ def expect(
 
     Raises:
         BiasError: Under differentiation, if no unbiased estimator applies.
+
+    Examples:
+        >>> def heads(p):
+        ...     chain = mvd.Chain(lambda x, key: (x, mvd.Bernoulli(p).sample(key)), 0)
+        ...     return mvd.expect(chain, 3, jax.random.key(0))
+        >>> float(jax.grad(heads)(0.3))
+        3.0
     """
     key, paths = as_key(key), whole_number(paths, "paths", least=1)
     if not isinstance(method, Method):

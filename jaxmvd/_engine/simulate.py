@@ -60,8 +60,24 @@ def simulate(
 ) -> Trajectories:
     """The paths that `expect` averages, given the same key.
 
+    Use it to look at a model, or for the distribution of its total.
+
+    Args:
+        process: What to simulate.
+        horizon: For how long. An int is that many `Steps`.
+        key: A JAX random key, typed or old-style.
+        paths: How many independent paths.
+
+    Returns:
+        `Trajectories`, with every state and every cost.
+
     Raises:
         BiasError: Under differentiation, if a discrete draw or a comparison moves.
+
+    Examples:
+        >>> chain = mvd.Chain(lambda x, key: (x + 1, 1.0), 0)
+        >>> mvd.simulate(chain, 3, jax.random.key(0)).states.tolist()
+        [[0, 1, 2, 3]]
     """
     key, paths = as_key(key), whole_number(paths, "paths", least=1)
     traced = trace(process, horizon, key, Timing(), stored=True)

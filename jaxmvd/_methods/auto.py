@@ -18,12 +18,20 @@ _COMPENSATED_SLOTS = 4
 
 
 class Auto(Method):
-    """The best valid choice for each draw and comparison.
+    """The best valid choice for each draw and comparison. Start with this.
 
     Discrete draws and thresholds get phantoms. A continuous draw is differentiated
-    pathwise, unless it feeds a jump that is no comparison. Then its weak derivative
-    serves, or its score where it has none. With enough paths, control variates are
-    fitted to the gradient.
+    pathwise, unless a jump after it would then be refused. In that case its weak
+    derivative serves, or its score where it has none. With enough paths, control variates
+    are fitted to the gradient.
+
+    Examples:
+        >>> def heads(p):
+        ...     chain = mvd.Chain(lambda x, key: (x, mvd.Bernoulli(p).sample(key)), 0)
+        ...     key, method = jax.random.key(0), mvd.Auto()
+        ...     return mvd.expect(chain, 3, key, paths=2**16, method=method)
+        >>> round(float(jax.grad(heads)(0.3)))
+        3
     """
 
     def _prepare(self, program: Program, differentiated: Sequence[Node]) -> Estimator:

@@ -30,7 +30,17 @@ class _Integrated(MovingTimes):
 class Dynkin(Perturbation):
     """Dynkin's formula makes a terminal cost cumulative, and then `Pathwise` serves.
 
+    Use it in place of `SPA` under `Until`, or where it has less variance.
+
     It refuses a process in which the order of events matters.
+
+    Examples:
+        >>> def births(rate):
+        ...     process = mvd.JumpProcess(lambda n: rate, lambda n, _: n + 1, 0, None, abs)
+        ...     key, method = jax.random.key(0), mvd.Dynkin()
+        ...     return mvd.expect(process, mvd.Time(2.0), key, method=method)
+        >>> round(float(jax.grad(births)(3.0)))
+        2
     """
 
     _timing: ClassVar[Timing] = _Integrated()

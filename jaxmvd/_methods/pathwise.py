@@ -47,7 +47,17 @@ class Perturbation(Method):
 class Pathwise(Perturbation):
     """The derivative of each path. It refuses a model on which that would be biased.
 
+    Use it to assert that a model needs no more than plain autodiff.
+
     In continuous time it serves a cumulative cost, if the order of events is no matter.
+
+    Examples:
+        >>> def births(rate):
+        ...     process = mvd.JumpProcess(lambda n: rate, lambda n, _: n + 1, 0, abs)
+        ...     key, method = jax.random.key(0), mvd.Pathwise()
+        ...     return mvd.expect(process, mvd.Time(2.0), key, method=method)
+        >>> round(float(jax.grad(births)(3.0)))
+        2
     """
 
     _timing: ClassVar[Timing] = MovingTimes()

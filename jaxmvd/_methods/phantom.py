@@ -17,12 +17,22 @@ from .base import Method
 class Phantom(Method):
     """Phantom pairs at discrete draws and thresholds, and pathwise elsewhere.
 
-    Attributes:
+    Use it to choose the number of slots, or to do without the control variates of `Auto`.
+
+    Args:
         slots: How many pairs a path carries at a time. The gradient is unbiased for
             any number. More cost more, and lower the variance where pairs are slow to
             meet.
         continuous: Whether to use the weak derivatives of continuous draws too. The
             cost may then be any black box of the draws.
+
+    Examples:
+        >>> def heads(p):
+        ...     chain = mvd.Chain(lambda x, key: (x, mvd.Bernoulli(p).sample(key)), 0)
+        ...     key, method = jax.random.key(0), mvd.Phantom(slots=2)
+        ...     return mvd.expect(chain, 3, key, paths=2**16, method=method)
+        >>> round(float(jax.grad(heads)(0.3)))
+        3
     """
 
     slots: int = eqx.field(static=True)

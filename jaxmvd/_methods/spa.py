@@ -33,8 +33,18 @@ class _Smoothed(MovingTimes):
 class SPA(Perturbation):
     """Smoothed perturbation analysis of a terminal cost in continuous time.
 
+    Use it for a terminal cost over a short time, where it compiles sooner than `Auto`.
+
     Events cross the end of a `Time`, or swap with the last of some `Steps`, at their
     hazard rates. It refuses a process in which the order of events matters.
+
+    Examples:
+        >>> def births(rate):
+        ...     process = mvd.JumpProcess(lambda n: rate, lambda n, _: n + 1, 0, None, abs)
+        ...     key, method = jax.random.key(0), mvd.SPA()
+        ...     return mvd.expect(process, mvd.Time(2.0), key, method=method)
+        >>> round(float(jax.grad(births)(3.0)))
+        2
     """
 
     _timing: ClassVar[Timing] = _Smoothed()

@@ -16,13 +16,20 @@ from .timed.timing import Timing
 class Chain(Process):
     """A Markov chain with costs, written in ordinary JAX.
 
+    Use it for whatever moves in steps: periods, customers or samples.
+
     Each callable may be a closure or an Equinox module. Gradients reach whatever it
     holds, and `init`. States and costs are pytrees.
 
-    Attributes:
+    Args:
         step: `step(state, key) -> (state, cost)`.
         init: The first state, or `init(key) -> state`.
         terminal: `terminal(state) -> cost`, added at the end of a path.
+
+    Examples:
+        >>> chain = mvd.Chain(lambda x, key: (x + 1, 1.0), 0)
+        >>> float(mvd.expect(chain, 3, jax.random.key(0)))
+        3.0
     """
 
     step: Callable[[Any, PRNGKeyArray], tuple[PyTree, PyTree]]

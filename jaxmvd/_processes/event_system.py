@@ -29,16 +29,24 @@ def _as_clocks(clocks: Sequence[Distribution]) -> tuple[Distribution, ...]:
 class EventSystem(Process):
     """A generalised semi-Markov process: the event whose clock runs out first fires.
 
+    Use it where some times are not exponential.
+
     A clock is drawn when its event becomes active or fires, and dropped when the event
     becomes inactive.
 
-    Attributes:
+    Args:
         clocks: A continuous distribution of the lifetime of each event.
         active: `active(state)`, a boolean for each event.
         fire: `fire(state, event, key) -> state`, where `event` is a traced integer.
         init: The first state, or `init(key) -> state`.
         cost: `cost(state)`, paid per unit of time.
         terminal: `terminal(state)`, added at the end of a path.
+
+    Examples:
+        >>> life, active = mvd.Uniform(1.0, 3.0), lambda up: [up]
+        >>> part = mvd.EventSystem([life], active, lambda *_: False, True, lambda up: up)
+        >>> round(float(mvd.expect(part, mvd.Time(5.0), jax.random.key(0))))
+        2
     """
 
     clocks: Sequence[Distribution] = eqx.field(converter=_as_clocks)

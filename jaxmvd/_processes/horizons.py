@@ -27,7 +27,19 @@ def _as_length(value: Any, name: str, allowed: Range) -> float:
 
 
 class Steps(eqx.Module):
-    """The sum of discount^i * cost_i over `n` steps, plus discount^n * terminal."""
+    """The sum of discount^i * cost_i over `n` steps, plus discount^n * terminal.
+
+    Use it for a fixed number of steps or events. A plain int serves with no discount.
+
+    Args:
+        n: How many steps.
+        discount: The factor for each step. It may be differentiated.
+
+    Examples:
+        >>> chain = mvd.Chain(lambda x, key: (x + 1, 1.0), 0)
+        >>> float(mvd.expect(chain, mvd.Steps(3, discount=0.5), jax.random.key(0)))
+        1.75
+    """
 
     n: int = eqx.field(static=True)
     discount: ArrayLike
@@ -40,8 +52,18 @@ class Steps(eqx.Module):
 class Until(eqx.Module):
     """The same sum as `Steps`, up to the first n >= 1 with `stop(state_n)`.
 
-    A path or a phantom that takes `max_steps` steps without stopping is an error.
-    With `truncate` it ends there instead, and pays its terminal cost.
+    Use it for a time to ruin, a run length or an episode.
+
+    Args:
+        stop: `stop(state)` gives one boolean.
+        max_steps: A path or a phantom that takes so many without stopping is an error.
+        discount: As for `Steps`.
+        truncate: Whether such a path ends there instead, and pays its terminal cost.
+
+    Examples:
+        >>> chain = mvd.Chain(lambda x, key: (x + 1, 1.0), 0)
+        >>> float(mvd.expect(chain, mvd.Until(lambda x: x >= 4), jax.random.key(0)))
+        4.0
     """
 
     stop: Callable[[Any], ArrayLike]
@@ -69,14 +91,21 @@ class Until(eqx.Module):
 class SteadyState(eqx.Module):
     """The mean cost a step, over `steps` steps that follow `warmup` more.
 
+    Use it for a long-run average that does not depend on the start.
+
     In continuous time both are lengths of time, and the result is a time average.
 
-    Attributes:
+    Args:
         steps: The length of the window.
         warmup: By default a fifth of `steps`, and at least 200.
         tolerance: It is an error if a drift in the cost shifts the result by more than
             this many standard deviations of the cost. `math.inf` allows any.
         max_events: In continuous time, as for `Time`.
+
+    Examples:
+        >>> chain = mvd.Chain(lambda x, key: (x + 1, 1.0), 0)
+        >>> float(mvd.expect(chain, mvd.SteadyState(128), jax.random.key(0)))
+        1.0
     """
 
     steps: float = eqx.field(static=True)
@@ -102,10 +131,17 @@ class SteadyState(eqx.Module):
 class Time(eqx.Module):
     """The integral of the cost over [0, `t`], plus the terminal cost at `t`.
 
-    Attributes:
+    Use it for a `JumpProcess` or an `EventSystem` over a fixed length of time.
+
+    Args:
         t: It may be traced, and differentiated.
         max_events: A path with more events is an error. By default 1,000,000, or 10,000
             in `simulate`, which stores that many.
+
+    Examples:
+        >>> idle = mvd.JumpProcess(lambda n: 0.0, lambda n, _: n, 0, cost=lambda n: 2.0)
+        >>> float(mvd.expect(idle, mvd.Time(1.5), jax.random.key(0)))
+        3.0
     """
 
     t: ArrayLike

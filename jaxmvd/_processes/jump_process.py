@@ -20,12 +20,19 @@ from .timed.timing import Timing
 class JumpProcess(Process):
     """A Markov chain in continuous time. Its rates need no bound.
 
-    Attributes:
+    Use it where every time is exponential, as in reactions and epidemics.
+
+    Args:
         rates: `rates(state)`, a vector with the rate of each event. Any may be 0.
         jump: `jump(state, event) -> state`, where `event` is a traced integer.
         init: The first state, or `init(key) -> state`.
         cost: `cost(state)`, paid per unit of time.
         terminal: `terminal(state)`, added at the end of a path.
+
+    Examples:
+        >>> births = mvd.JumpProcess(lambda n: 3.0, lambda n, _: n + 1, 0, terminal=abs)
+        >>> round(float(mvd.expect(births, mvd.Time(2.0), jax.random.key(0))))
+        6
     """
 
     rates: Callable[[Any], ArrayLike | Sequence[ArrayLike]]

@@ -53,10 +53,25 @@ class Explanation:
 def explain(loss: Loss, params: PyTree, key: PRNGKeyArray) -> Explanation:
     """Each draw and comparison in `loss(params, key)`, and how it is differentiated.
 
-    It only traces `loss`, and simulates nothing.
+    Use it to learn why a gradient is slow, noisy or 0. It only traces `loss`.
+
+    Args:
+        loss: A function that calls `expect`.
+        params: Any pytree, whose floats are differentiated.
+        key: A JAX random key.
+
+    Returns:
+        An `Explanation`, which prints as a table and has its `rows`.
 
     Raises:
         BiasError: If `jax.grad` would, while it traces.
+
+    Examples:
+        >>> def loss(p, key):
+        ...     chain = mvd.Chain(lambda x, key: (x, mvd.Bernoulli(p).sample(key)), 0)
+        ...     return mvd.expect(chain, 3, key)
+        >>> mvd.explain(loss, 0.3, jax.random.key(0)).rows[0].kind
+        'Bernoulli draw'
     """
     flat = FlatLoss(loss, params)
     closed = jax.make_jaxpr(lambda x: jax.jvp(lambda x: flat(x, key), (x,), (x,)))(
