@@ -131,6 +131,9 @@ _ROWS: dict[str, Operation] = {
         Role.ADDS,
         True,
         inverse=lambda _, i, other, value: [other - value if i else value + other],
+        sign=lambda node, x: (
+            x[0] if node.args[1].params.get("sign") == "0" else Sign.ANY
+        ),
     ),
     "neg": _linear(Role.CURVE, True, inverse=_undo(jnp.negative)),
     "mul": _linear(

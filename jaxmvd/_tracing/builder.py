@@ -57,7 +57,8 @@ class Scope:
 
     def inside(self, equation: Any) -> "Scope":
         source, functions = locate(equation)
-        called = self.called if not source else functions[-1][1] if functions else ""
+        names = [name for _, name in functions if name.isidentifier()]
+        called = self.called if not source else names[-1] if names else ""
         trust = self.trust.inside(equation)
         ours = any(is_ours(file) for file, _ in functions) or self.ours and not source
         return Scope(source or self.source, trust, self.active, called, ours)

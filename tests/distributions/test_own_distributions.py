@@ -54,7 +54,10 @@ def test_supported(law, method):
 
 
 def test_auto_takes_the_triple_where_it_must():
-    loss = once(lambda top, key: jnp.floor(WithTriple(top).sample(key)))
+    def whole(x):
+        return jax.lax.while_loop(lambda n: n + 1 <= x, lambda n: n + 1, 0)
+
+    loss = once(lambda top, key: whole(WithTriple(top).sample(key)))
     assert_matches(loss, 2.5, lambda top: (1 - (np.arange(1, 3) / top) ** 2).sum())
 
 

@@ -107,7 +107,7 @@ def test_the_tape_and_the_forward_jacobian_agree(horizon, monkeypatch):
     weights = jnp.linspace(-0.02, 0.03, 20)
     taped = jax.grad(_weighted)(weights, KEY, horizon)
     monkeypatch.setattr(loop.Job, "reverse", False)
-    monkeypatch.setattr(rule, "_program", rule._compiled.__wrapped__)
+    monkeypatch.setattr(rule, "_compiled", rule._compiled.__wrapped__)
     close(jax.grad(_weighted)(weights, KEY, horizon), taped, atol=1e-3)
 
 
@@ -116,7 +116,7 @@ def test_chunks_do_not_change_the_result(method, monkeypatch):
     loss = functools.partial(models.ruin, paths=5003, method=method)
     whole = jax.value_and_grad(loss)(0.1, KEY)
     monkeypatch.setattr(chunks, "lanes", lambda job, paths: 192)
-    monkeypatch.setattr(rule, "_program", rule._compiled.__wrapped__)
+    monkeypatch.setattr(rule, "_compiled", rule._compiled.__wrapped__)
     close(jax.value_and_grad(loss)(0.1, KEY), whole)
 
 
@@ -125,7 +125,7 @@ def test_refills_take_each_path_once(monkeypatch):
     whole = jax.value_and_grad(loss)(0.1, KEY)
     monkeypatch.setattr(chunks, "all_lanes", lambda job, paths: 100)
     monkeypatch.setattr(chunks, "lanes", lambda job, paths: 64)
-    monkeypatch.setattr(rule, "_program", rule._compiled.__wrapped__)
+    monkeypatch.setattr(rule, "_compiled", rule._compiled.__wrapped__)
     close(jax.value_and_grad(loss)(0.1, KEY), whole)
 
 

@@ -111,7 +111,7 @@ def totals(monkeypatch):
         return explained(sums)
 
     monkeypatch.setattr(regression, "explained", spy)
-    monkeypatch.setattr(rule, "_program", rule._compiled.__wrapped__)
+    monkeypatch.setattr(rule, "_compiled", rule._compiled.__wrapped__)
     return found
 
 

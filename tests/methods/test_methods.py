@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 from scipy import special, stats
 
 import jaxmvd as mvd
@@ -190,10 +191,10 @@ def test_the_variance_of_a_single_run_grows_as_a_power_of_the_horizon():
     assert variance(400) < 4**4 * variance(100)
 
 
-def test_auto_seals_only_the_draw_that_needs_it():
+def test_auto_holds_only_the_draw_that_needs_it():
     def cost(t, key):
         first, second = jax.random.split(key)
-        rounded = jnp.round(mvd.Normal(t, 2).sample(first))
+        rounded = lax.reduce_precision(mvd.Normal(t, 2).sample(first), 8, 5)
         return rounded + mvd.Exponential(t).sample(second)
 
     rows = mvd.explain(models.once(cost), 0.5, KEY).rows

@@ -230,11 +230,20 @@ def _in_support(
     inside = (point > first) & (point < last)
     if not may_end(site, view.pivot):
         return inside
-    gap, changed = site.comparison.gap, {view.pivot.draw: view.place(found.beside)}
-    tangent = push([gap], view.fixed, trial, {**view.pinned, **changed})[gap]
-    speed = -pick(tangent, gap.shape, element) * found.factor
+    speed = root_speed(site, view, element, found, trial)
     inside = jnp.where(abs(point - first) <= margin / 4, speed > 0, inside)
     return jnp.where(abs(point - last) <= margin / 4, speed < 0, inside)
+
+
+def root_speed(
+    site: Threshold, view: PivotView, element: Index, found: Found, trial: Values
+) -> Reals:
+    """How fast a root moves in the trial direction, in spreads of its draw."""
+    gap, changed = site.comparison.gap, {view.pivot.draw: view.place(found.beside)}
+    tangent = push([gap], view.fixed, trial, {**view.pinned, **changed})[gap]
+    return jnp.where(
+        found.factor == 0, 0, -pick(tangent, gap.shape, element) * found.factor
+    )
 
 
 def _oriented(site: Threshold, view: PivotView, element: Index, found: Found) -> Found:

@@ -111,7 +111,8 @@ def search(
         # Where the sides are equal but for rounding, the outcome flips at random.
         point = jnp.where((slope == 0) & (abs(value) <= WIDE * error), jnp.nan, point)
         roots.append(floored(view, Root(point, error / abs(slope))))
-        missing |= abs(value) > _NEAR * view.spread * abs(slope) + WIDE * error
+        far = abs(value) > _NEAR * view.spread * abs(slope) + WIDE * error
+        missing |= far & ~jnp.isnan(point)
     # Two points, since rounding can misplace one that lies next to a root.
     misplaced = (seen != outcomes[0]) != (found.passed % 2 == 1)
     clear = ~(

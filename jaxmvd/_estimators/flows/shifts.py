@@ -17,10 +17,11 @@ import jax.numpy as jnp
 from ..._analysis.pivots import Pivot
 from ..._analysis.sites import Threshold
 from ..._distributions.laws import Flags, Reals
+from ..._graph.evaluate import Values
 from ..._graph.nodes import Node
 from ..base import Lane
 from .cells import WIDE, Cell, Root
-from .crossings import examine, is_coarse, moving_gap, probability
+from .crossings import examine, is_coarse, moving_gap, probability, root_speed
 from .pivot_view import Index, PivotView, pick
 from .roots import find_cell
 
@@ -55,7 +56,9 @@ class _Ends(NamedTuple):
     at_an_end: Reals
 
 
-def find_shift(pivot: Pivot, sites: Mapping[Node, Threshold], lane: Lane) -> Shift:
+def find_shift(
+    pivot: Pivot, sites: Mapping[Node, Threshold], lane: Lane, trial: Values
+) -> Shift:
     """Every comparison that the draw moves must be among the boundaries of `pivot`."""
     draw = pivot.draw
     pinned = {node: lane.fixed[node] for node in pivot.pinned}
@@ -65,22 +68,24 @@ def find_shift(pivot: Pivot, sites: Mapping[Node, Threshold], lane: Lane) -> Shi
     ]
     others = [one for site in boundaries if site for one in site.pivots]
     if pivot.aligned and all(one.aligned for one in others):
-        return _shift(view, boundaries, lane)
+        return _shift(view, boundaries, lane, trial)
 
     def each(index: Index) -> Shift:
-        return _shift(dataclasses.replace(view, index=index), boundaries, lane)
+        return _shift(dataclasses.replace(view, index=index), boundaries, lane, trial)
 
     shifts = each(0) if draw.size == 1 else jax.vmap(each)(jnp.arange(draw.size))
     return jax.tree.map(lambda part: part.reshape(draw.shape), shifts)
 
 
-def _shift(view: PivotView, sites: list[Threshold | None], lane: Lane) -> Shift:
+def _shift(
+    view: PivotView, sites: list[Threshold | None], lane: Lane, trial: Values
+) -> Shift:
     cell, roots, missing = find_cell(view)
     sample = view.sample
     totals = _Ends(*[jnp.zeros_like(sample)] * len(_Ends._fields))
     for boundary, site, found in zip(view.pivot.boundaries, sites, roots, strict=True):
         for root in found:
-            ends = functools.partial(_ends, view, site, lane, cell)
+            ends = functools.partial(_ends, view, site, lane, trial, cell)
             if view.index is None or boundary.aligned:
                 more = ends(view.index, root)
             else:
@@ -108,6 +113,7 @@ def _ends(
     view: PivotView,
     site: Threshold | None,
     lane: Lane,
+    trial: Values,
     cell: Cell,
     element: Index,
     root: Root,
@@ -123,23 +129,19 @@ def _ends(
         chance = (
             None if view.index is None or view.pivot.draw.size == 1 else jnp.ones(())
         )
-        found = examine(site, view, element, root, near[0] | near[1], 1, chance)
+        found = examine(site, view, element, root, jnp.asarray(True), 1, chance)
         own = next(one for one in site.pivots if one.draw is view.pivot.draw)
         gap = moving_gap(lane, own, site.comparison.gap, view.place(found.beside))
         gap = pick(gap, site.comparison.gap.shape, element)
-        flow = jnp.where(found.mass > 0, -found.mass * found.factor * gap, 0)
+        flow = jnp.where(
+            (near[0] | near[1]) & (found.mass > 0), -found.mass * found.factor * gap, 0
+        )
         coarse = (near[0] | near[1]) & is_coarse(site, view, element, root, chance)
         if view.law.positive:
             beyond = jnp.minimum(*view.law.tails(root.point, *view.parameters))
             dense = view.law.density(root.point, *view.parameters) > 0.05
-            at_an_end = (
-                dense & (abs(beyond) < _RAREST) & _has_slope(site, view, element, root)
-            )
+            speed = root_speed(site, view, element, found, trial)
+            at_an_end = dense & (abs(beyond) < _RAREST) & (speed != 0)
     flows = [jnp.where(distance <= root.margin / 2, flow, 0) for distance in away]
     rows = *flows, *near, coarse, at_an_end
     return _Ends(*(row.astype(view.sample.dtype) for row in rows))
-
-
-def _has_slope(site: Threshold, view: PivotView, element: Index, root: Root) -> Flags:
-    slope = view.slope(site.comparison.gap, element, root.point)
-    return jnp.isfinite(slope) & (slope != 0)

@@ -87,7 +87,7 @@ class _LikelihoodRatio(Weighted):
         moves, trial, memory, code = self._sensitivity.watch(lane, memory)
         weight, codes, doubts, edits = jnp.zeros(()), [code], [], {}
         for draw, pivot in plan.pivots.items():
-            shift, node = find_shift(pivot, plan.thresholds, lane), _named(pivot)
+            shift, node = find_shift(pivot, plan.thresholds, lane, trial), _named(pivot)
             edits[draw] = functools.partial(jnp.add, tangent_only(shift.change))
             weight += shift.score.sum()
             doubts += [shift.tied.any(), shift.at_an_end.any()]
