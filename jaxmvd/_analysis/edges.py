@@ -18,11 +18,18 @@ from .._graph.nodes import Node
 from .._graph.operation import Role, Sign
 from .._graph.operations import DRAW
 from .._graph.program import Check, Program, Stage
-from .._graph.queries import is_complex, operation, sign, tested_above_zero
+from .._graph.queries import (
+    is_comparison,
+    is_complex,
+    operation,
+    sign,
+    tested_above_zero,
+)
 from .._graph.staircases import CONTINUOUS
 from .._tracing.builder import Builder, Scope
 from . import refusals
-from .dependence import Dependence, find_conditions, moved_jumps, upstream
+from .dependence import Condition, Dependence, find_conditions, moved_jumps, upstream
+from .factors import factors, sign_check, with_signs
 from .fresh_noise import FreshNoise
 from .pivots import candidates
 
@@ -44,6 +51,12 @@ class _Edges:
         self._tests = [node for node in nodes if "nan_test" in node.params]
         self._tested = upstream(program, _operands(self._tests), lambda x: not x.jump)
         jumps = [x for stage in stages for x in moved_jumps(program, stage, dependence)]
+        # A compiled maximum along an axis may pass over NaN, as a comparison does.
+        jumps += [
+            x
+            for x in nodes
+            if operation(x).role is Role.CHOOSES and not operation(x).elementwise
+        ]
         self._compared = _reaching(_operands(x for x in jumps if x.op != DRAW))
 
         def feeding(wanted: Callable[[Node], bool]) -> set[Node]:
@@ -55,6 +68,8 @@ class _Edges:
         )
 
     def explicit(self, old: Node, new: Node) -> Node:
+        if is_comparison(old) and self._dependence.moving.intersection(old.args):
+            return with_signs(self._graph, old, new, self._dependence)
         if not self._is_watched(old):
             return new
         call = functools.partial(self._builder.call, scope=Scope(old.source))
@@ -70,8 +85,8 @@ class _Edges:
         if old in self._tested and self._suspects(old.args[position], sizes=True):
             return call(functools.partial(_dividing, old, position), *new.args)
         pairs = zip(
-            _factors(old.args[position], sizes=True),
-            _factors(new.args[position], sizes=True),
+            factors(old.args[position], sizes=True),
+            factors(new.args[position], sizes=True),
             strict=False,
         )
         sided = {
@@ -85,6 +100,7 @@ class _Edges:
         conditions = find_conditions(self._graph, stage.results)
         checks = []
         for node in sorted(conditions):
+            checks += self._unsure(node, sorted(conditions[node]))
             if not (node.varies and self._dependence.both(node)) or node.dtype is None:
                 continue
             tests = [test for test in self._tests if test in conditions]
@@ -100,12 +116,26 @@ class _Edges:
             checks.append(Check(bad, refusals.beyond_domain(node)))
         return stage.checking(checks)
 
+    def _unsure(self, node: Node, needs: list[Condition]) -> Iterator[Check]:
+        """For a squashed pole that no draw crosses, and NaN from a closed function."""
+        position = _divisor(node) if self._is_watched(node) else None
+        if position is not None and node in self._squashed:
+            for factor in self._suspects(node.args[position], sizes=False):
+                if not self._jumps_at_zero(node, factor):
+                    yield sign_check(self._graph, node, factor, needs)
+        for side in node.args if is_comparison(node) else ():
+            inside = _reaching([side]) if self._dependence.both(side) else ()
+            if any(self._dependence.both(x) and _is_closed(x) for x in inside):
+                test = functools.partial(_lost, [case for _, case in needs], False)
+                bad = self._builder.call(test, side, [], [x for x, _ in needs], [])
+                yield Check(bad, refusals.beyond_domain(node))
+
     def _is_watched(self, node: Node) -> bool:
         ordinary = not is_complex(node.dtype) and "trusted" not in node.params
         return ordinary and node.varies and self._dependence.both(node)
 
     def _suspects(self, value: Node, *, sizes: bool) -> list[Node]:
-        return list(filter(self._dependence.both, _factors(value, sizes=sizes)))
+        return list(filter(self._dependence.both, factors(value, sizes=sizes)))
 
     def _leaving(self, node: Node) -> list[Node]:
         """The values whose changes could take an operand out of its domain."""
@@ -142,8 +172,8 @@ class _Edges:
 
     def _jumps_at_zero(self, quotient: Node, factor: Node) -> bool:
         """Whether the quotient may have two finite limits where `factor` passes 0."""
-        others = [x for arg in quotient.args for x in _factors(arg, sizes=True)]
-        signed = [x for arg in quotient.args for x in _factors(arg, sizes=False)]
+        others = [x for arg in quotient.args for x in factors(arg, sizes=True)]
+        signed = [x for arg in quotient.args for x in factors(arg, sizes=False)]
         cancels = others.count(factor) > 1 and signed.count(factor) % 2 == 1
         if not (
             self._dependence.both(factor) and (cancels or quotient in self._squashed)
@@ -179,20 +209,12 @@ def _reaching(nodes: Iterable[Node]) -> set[Node]:
     return found
 
 
-def _factors(value: Node, *, sizes: bool) -> Iterator[Node]:
-    """Factors at whose zeros `value` may change sign or, with `sizes`, be 0."""
-    if not value.varies or sign(value) >= (
-        Sign.POSITIVE if sizes else Sign.NONNEGATIVE
-    ):
-        return
-    passing = "mul div neg abs square sqrt integer_pow broadcast_in_dim".split()
-    alone = len(value.args) == 1 and value.args[0].size == value.size
-    copies = alone and (operation(value).picks or value.op == "reduce_sum")
-    if value.op in passing or (copies and value.args[0].real and value.op != "get"):
-        for arg in value.args:
-            yield from _factors(arg, sizes=sizes)
-    else:
-        yield value
+def _is_closed(node: Node) -> bool:
+    """Whether it may give NaN at an edge that the analysis does not see."""
+    row = operation(node)
+    if "trusted" in node.params:
+        return node.op == "div" or row.domain is not None or not row.elementwise
+    return row.singular and row.role is Role.OTHER
 
 
 def _divisor(node: Node) -> int | None:

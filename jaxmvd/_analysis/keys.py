@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Hashable
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,6 +13,9 @@ from .._graph.operations import DRAW
 from .._graph.program import Program, Stage
 from . import refusals
 from .dependence import exclusive, find_conditions
+
+# At how many values of the state and the noise the keys are compared.
+_TRIALS = 16
 
 
 def refuse_shared_keys(program: Program, stage: Stage) -> None:
@@ -45,19 +49,32 @@ def _words(noise: Node) -> Node | None:
 
 
 def _names(program: Program, key: Node) -> list[Hashable]:
-    """A name for each key of an array, equal for keys that are sure to be equal."""
+    """Names for the keys of an array, of which two keys that can be equal share one."""
     inputs = [node for node in program.graph.ancestry([key]) if node.run is None]
-    with jax.ensure_compile_time_eval():
-        # Any values serve for the other inputs, so long as they are all different.
-        known = {
+    arrays = [
+        x for x in inputs if x is not program.key and isinstance(x.dtype, np.dtype)
+    ]
+    if len(arrays) + (program.key in inputs) < len(inputs):
+        return [key]
+    found = []
+    for trial in range(_TRIALS):
+        # First values that all differ, and then small ones, which often agree.
+        known: dict[Node, Any] = {
             node: (np.arange(node.size) + node.index * 7919)
             .reshape(node.shape)
             .astype(node.dtype)
-            for node in inputs
-            if node is not program.key and isinstance(node.dtype, np.dtype)
+            for node in arrays
         }
-        known[program.key] = jax.random.key(0, impl="threefry2x32")  # pyright: ignore
-        if len(known) < len(inputs):
-            return [key]
-        data = np.asarray(jax.random.key_data(evaluate([key], known)[key]))
-    return [tuple(row) for row in data.reshape(-1, 2)]
+        for node in arrays if trial else ():
+            if node.varies:
+                most = 3 if node.op == "state" else 2**31
+                draw = np.random.default_rng([trial, node.index]).integers(
+                    most, size=node.shape
+                )
+                known[node] = np.asarray(draw, node.dtype)
+        if trial == 0 or key.varies:
+            with jax.ensure_compile_time_eval():
+                known[program.key] = jax.random.key(0, impl="threefry2x32")
+                data = np.asarray(jax.random.key_data(evaluate([key], known)[key]))
+        found += [(trial, *row) for row in data.reshape(-1, 2)]  # pyright: ignore
+    return found

@@ -11,12 +11,13 @@ _DECLARE = (
     "If the result is continuous after all, wrap its function in `mvd.continuous`."
 )
 _RANDOMISE = (
-    "give the comparison noise of its own, as in "
-    "`x < s + mvd.Normal(0, 0.1).sample(key)` with a key split off for it"
+    "give the comparison noise of its own, as in `x < s + mvd.Normal(0, scale).sample(key)` "
+    "with a small scale and a key split off for it (for `stop` or `terminal`, compare in "
+    "the step and keep the outcome in the state)"
 )
 _THROUGH_DRAWS = (
-    "If parameters reach it through draws alone, use `mvd.Auto()`, which then "
-    "differentiates their distributions."
+    "`mvd.Auto()` serves only if parameters reach it through the distributions of draws "
+    "alone."
 )
 _LOOPS = "while_loop", "fori_loop", "scan", "map", "cond", "switch"
 _SPLIT = "Give each draw its own key from `jax.random.split`"
@@ -208,7 +209,8 @@ def stale_noise(node: Node) -> Problem:
         Kind.BIAS,
         f"A parameter moves this comparison{quote(node.source)}but on some paths no "
         "draw of the same step does, while other noise brings it to a new value. That "
-        "happens where the step's draw is skipped, clipped or has an atom. "
+        "happens where the step's draw is skipped, is clipped, has an atom or moves both "
+        "sides alike. "
         f"{_THROUGH_DRAWS} Or spread the atom with continuous noise, or {_RANDOMISE}.",
     )
 
@@ -284,4 +286,13 @@ def too_coarse(node: Node) -> Problem:
         f"The two sides of this comparison{quote(node.source)}are so large beside "
         "their noise that rounding decides it. Subtract their common offset, or use "
         'float64: `jax.config.update("jax_enable_x64", True)`.',
+    )
+
+
+def changes_sign(node: Node) -> Problem:
+    return Problem(
+        Kind.BIAS,
+        f"This line{quote(node.source)}jumps where a factor or a divisor in it changes "
+        "sign, and no draw of the same step moves that factor. Test its sign by itself, "
+        "as in `jnp.where(x > 0, ..., ...)`, and use `abs(x)` in the branches.",
     )

@@ -23,6 +23,7 @@ from .dependence import (
 )
 from .edges import with_edges
 from .elements import split_late
+from .factors import sign_check, uncovered
 from .keys import refuse_shared_keys
 from .pivots import Comparison, candidates, group_comparisons
 from .thresholds import Threshold, plan_threshold
@@ -100,13 +101,10 @@ def find_sites(program: Program, differentiated: Sequence[Node]) -> Sites:
         _stage_sites(program, stage, dependence)
         for stage in (program.start, program.transition)
     )
-    stage = program.start.checking(
-        _fixed_checks(program, start, transition, dependence)
-    )
+    stage = start.stage.checking(_fixed_checks(program, start, transition, dependence))
     start = dataclasses.replace(start, stage=stage)
-    return Sites(
-        dataclasses.replace(program, start=stage), dependence, start, transition
-    )
+    program = dataclasses.replace(program, start=stage, transition=transition.stage)
+    return Sites(program, dependence, start, transition)
 
 
 def _flips(program: Program, stage: Stage, dependence: Dependence) -> list[Node]:
@@ -190,7 +188,12 @@ def _stage_sites(program: Program, stage: Stage, dependence: Dependence) -> Stag
         )
         for site in reversed(planned)
     )
-    return StageSites(stage, flips, thresholds)
+    checks = [
+        sign_check(program.graph, site.node, x, site.conditions, site.comparison.gap)
+        for site in thresholds
+        for x in uncovered(program.graph, site.pivots, dependence)
+    ]
+    return StageSites(stage.checking(checks), flips, thresholds)
 
 
 def _fixed_checks(

@@ -8,6 +8,7 @@ from .._graph.queries import operation, unwrapped
 from .._tracing.sources import short
 from . import refusals
 from .dependence import Condition, Dependence, is_noise
+from .factors import uncovered
 from .fresh_noise import FreshNoise
 from .pivots import Comparison, Pivot, candidates, plan_pivot
 
@@ -76,13 +77,11 @@ def plan_threshold(
     graph, gap, noisy = program.graph, comparison.gap, dependence.noisy
     pivots = _usable_pivots(program, comparison)
     kinds = {pivot: FreshNoise(graph, gap, [pivot.draw], noisy) for pivot in pivots}
-    if sure := [pivot for pivot in pivots if kinds[pivot].sure]:
-        # Several pivots share the surface, since the latest may hardly move it.
-        least = min(map(_effort, sure))
-        pivots = [pivot for pivot in sure if _effort(pivot) == least][:_MOST_PIVOTS]
-        if all(pivot.levels_off for pivot in pivots):
-            pivots += [pivot for pivot in sure if not pivot.levels_off][:1]
-        fresh = kinds[pivots[0]]
+    best = _best([pivot for pivot in pivots if kinds[pivot].sure])
+    if best and not any(
+        candidates(graph, x) for x in uncovered(graph, best, dependence)
+    ):
+        pivots, fresh = best, kinds[best[0]]
         scaled = fresh.any(*(kinds[pivot].scaled for pivot in pivots))
     else:
         fresh = FreshNoise(graph, gap, [pivot.draw for pivot in pivots], noisy)
@@ -105,6 +104,15 @@ def plan_threshold(
         ),
         blurred=mixes or bool(sources - {pivot.draw for pivot in pivots}),
     )
+
+
+def _best(sure: list[Pivot]) -> list[Pivot]:
+    """Several pivots share the surface, since the latest may hardly move it."""
+    least = min(map(_effort, sure), default=None)
+    best = [pivot for pivot in sure if _effort(pivot) == least][:_MOST_PIVOTS]
+    if all(pivot.levels_off for pivot in best):
+        best += [pivot for pivot in sure if not pivot.levels_off][:1]
+    return best
 
 
 def _usable_pivots(program: Program, comparison: Comparison) -> list[Pivot]:

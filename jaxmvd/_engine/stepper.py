@@ -12,10 +12,9 @@ from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array, Bool, PyTree, UInt32
 
-from .._analysis import refusals
 from .._core.faults import CLEAR, Code, Faults, least
 from .._core.hints import store
-from .._estimators import solvers
+from .._estimators.across_paths import AcrossPaths
 from .._estimators.base import Batch, Estimator, Lane, Outcome, Uniforms, where
 from .._estimators.flows.trial import Trial, push
 from .._graph.evaluate import Values, careful, evaluate
@@ -163,7 +162,7 @@ class Stepper:
             (carry.alive, carry.memory, carry.carried) if carry else (None, None, None)
         )
 
-        solving = solvers.find_solvers(program, stage, estimator.moving)
+        watch = AcrossPaths(program, stage, estimator.moving)
 
         def inputs(place: Values, drawn: Values, state: Sequence[Array]) -> Values:
             return {**drawn, **dict(zip(program.state, state, strict=False)), **place}
@@ -193,8 +192,12 @@ class Stepper:
                 carry is None, stage, values, self._still(values), uniforms, faults
             )
             settling = jax.tree.map(lane.fixed.__getitem__, stage.settling)
-            operands = [solvers.operands_of(solver, lane.fixed) for solver in solving]
-            return *estimator.observe(lane, memory), settling, trial, operands
+            return (
+                *estimator.observe(lane, memory),
+                settling,
+                trial,
+                watch.read(lane.fixed),
+            )
 
         def across(function: Any, *arrays: Any) -> Any:
             def each(place: Values, drawn: Values, *arrays: Any) -> Any:
@@ -207,14 +210,10 @@ class Stepper:
 
             return self._across(each, step, noise, *arrays)
 
-        outcome, report, memory, settling, trial, operands = self._across(
+        outcome, report, memory, settling, trial, seen = self._across(
             one, step, self._seeds, noise, state, memory, carry.trial if carry else {}
         )
-        for solver, values in zip(solving, operands, strict=True):
-            bad = solvers.disagrees(solver, values, estimator.moving)
-            outcome = outcome.with_faults(
-                faults.flag(refusals.not_continuous(solver.node), bad)
-            )
+        outcome = outcome.with_faults(*watch.codes(seen, alive, faults))
         own = jax.tree.map(_still, outcome)
         batch = Batch(self._counted, alive, state, own, across, stage, faults)
         terms, carried, other = estimator.settle(batch, report, carried)

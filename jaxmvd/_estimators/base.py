@@ -51,7 +51,7 @@ def read_outcome(
             values[check.bad].any(),
         )
         for check in stage.checks
-        if check.bad.varies
+        if check.bad.varies and not check.signed
     ]
 
     def read(node: Node) -> Array:

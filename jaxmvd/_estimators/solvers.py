@@ -40,10 +40,6 @@ def find_solvers(
     ]
 
 
-def operands_of(solver: Solver, fixed: Values) -> list[Array]:
-    return [jnp.asarray(fixed[arg]) for arg in solver.node.args]
-
-
 def disagrees(
     solver: Solver, operands: Sequence[Array], moving: frozenset[Node]
 ) -> Bool[Array, " lanes"]:

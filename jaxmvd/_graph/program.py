@@ -13,10 +13,14 @@ from .nodes import Graph, Node
 
 @dataclasses.dataclass(frozen=True)
 class Check:
-    """`problem` arises where any element of `bad` is true."""
+    """`problem` arises where any element of `bad` is true.
+
+    If `signed`, `bad` is a number, which must not have both signs over the paths.
+    """
 
     bad: Node
     problem: Problem
+    signed: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,7 +124,10 @@ class Stage:
             tuple(nodes[node] for node in self.state),
             tuple(nodes[node] for node in self.costs),
             self.done and nodes[self.done],
-            tuple(Check(nodes[check.bad], check.problem) for check in self.checks),
+            tuple(
+                dataclasses.replace(check, bad=nodes[check.bad])
+                for check in self.checks
+            ),
             tuple(sample.replace(nodes) for sample in self.samples),
             *jax.tree.map(nodes.__getitem__, (self.settling, self.itemised)),
         )

@@ -46,7 +46,7 @@ class Scope:
     Attributes:
         active: Says when its branch is the one taken.
         called: The function of a library that the user's line calls.
-        ours: Whether it is jaxmvd's own code.
+        ours: Whether it is jaxmvd's own code or a sampler's, which keeps to its domains.
     """
 
     source: str = ""
@@ -61,6 +61,7 @@ class Scope:
         called = self.called if not source else names[-1] if names else ""
         trust = self.trust.inside(equation)
         ours = any(is_ours(file) for file, _ in functions) or self.ours and not source
+        ours |= jax_function(equation) == "_truncated_normal"
         return Scope(source or self.source, trust, self.active, called, ours)
 
 

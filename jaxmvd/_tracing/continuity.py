@@ -9,11 +9,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.core import Tracer
 
 from .._graph.staircases import CONTINUOUS
-from .sources import locate
+from .sources import defined_in, locate
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -25,7 +27,6 @@ TRUSTED = {
     "jax.nn": """celu elu selu gelu hard_tanh leaky_relu log1mexp log_sigmoid logmeanexp
         logsumexp mish softplus sparse_plus softmax log_softmax standardize""",
     "jax.numpy": "hypot i0 logaddexp logaddexp2 sinc var std",
-    "jax.random": "truncated_normal",
     "jax.numpy.linalg": "det inv solve norm eigvalsh svdvals matrix_power",
     "jax.scipy.linalg": "det inv solve expm",
     "jax.scipy.special": """beta betaln boxcox boxcox1p dawsn entr erfcinv erfcx exp1
@@ -77,7 +78,10 @@ def trusted_functions() -> dict[str, Any]:
 def _trusted_code() -> frozenset[tuple[str, str]]:
     found = set()
     for function in trusted_functions().values():
-        function = inspect.unwrap(getattr(function, "_func", function))
+        if isinstance(function, jnp.ufunc):
+            calls = jax.make_jaxpr(function)(*[np.ones(())] * function.nin).eqns
+            found.update(map(defined_in, calls))
+        function = inspect.unwrap(function)
         if code := getattr(getattr(function, "fun", function), "__code__", None):
             found.add((code.co_filename, code.co_name))
     return frozenset(found)

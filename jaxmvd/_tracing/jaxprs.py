@@ -79,6 +79,12 @@ def tests_for_nan(equation: Any) -> bool:
     return name == "is_finite" or name in ("eq", "ne") and operands[0] is operands[1]
 
 
+def _hides_a_jump(equation: Any, made: dict[Any, str]) -> bool:
+    """As `x / abs(x)` and `arctan(y / x)` do. `made` has the maker of each variable."""
+    makers = {made.get(x) for x in equation.invars if not isinstance(x, Literal)}
+    return {"div": "abs", "atan": "div"}.get(equation.primitive.name, "") in makers
+
+
 def jump_depth(equation: Any, trust: Trust, *, declarations: bool = True) -> float:
     """The most jumps or discrete draws in a row that a result of its code may pass.
 
@@ -94,6 +100,7 @@ def jump_depth(equation: Any, trust: Trust, *, declarations: bool = True) -> flo
     deepest = 0.0
     for jaxpr in inner(equation):
         depths: dict[Any, float] = {}
+        made = {x: one.primitive.name for one in jaxpr.eqns for x in one.outvars}
 
         def depth(variables: Any, depths: dict[Any, float] = depths) -> float:
             known = (depths.get(x, 0) for x in variables if not isinstance(x, Literal))
@@ -110,6 +117,8 @@ def jump_depth(equation: Any, trust: Trust, *, declarations: bool = True) -> flo
                 added = [isinstance(nested.params["law"], DiscreteLaw)]
             elif ours or inside.smooth:
                 added = [0] * len(nested.outvars)
+            elif _hides_a_jump(nested, made):
+                added = [1]
             elif tests_for_nan(nested):
                 added = [partial]
             else:

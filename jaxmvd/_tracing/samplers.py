@@ -67,6 +67,13 @@ def _checked(valid: Callable[..., Array], invalid: float, sample: Sampler) -> Sa
     return _for_each_key(checked)
 
 
+def _bernoulli(key: Array, probs: Array) -> Array:
+    """JAX takes a chance above 1 for 1, and one below 0 for 0."""
+    with jax.named_scope(CONTINUOUS):
+        probs = jnp.where(probs > 1, 1, jnp.where(probs < 0, 0, probs))
+    return Bernoulli(probs).sample(key) > 0
+
+
 def _log_gamma(key: Array, size: Array) -> Array:
     return jnp.log(size) + draw(LogGammaLaw(), key, size.shape, size.dtype, size)
 
@@ -92,7 +99,7 @@ REPLACEMENTS: dict[str, tuple[Sampler, int]] = {
     "_uniform": (_uniform, 3),
     "_normal": (_standard(laws.StandardNormal()), 1),
     "_exponential": (_standard(laws.StandardExponential()), 1),
-    "_bernoulli": (_for_each_key(lambda key, p: Bernoulli(p).sample(key) > 0), 2),
+    "_bernoulli": (_for_each_key(_bernoulli), 2),
     "_poisson": (_checked(lambda x: x >= 0, -1, lambda k, x: Poisson(x).sample(k)), 2),
     "_geometric": (
         _checked(

@@ -260,3 +260,17 @@ def test_a_guard_that_no_small_change_flips():
 
     assert_matches(walk(step, 0, 3), 1.0, lambda rate: 2 / rate)
     assert_refused(walk(step, 0, 3), 0.0, "parameter that is 0")
+
+
+@pytest.mark.slow
+def test_a_drawdown_from_a_running_peak():
+    def step(depth, state, key):
+        price = state[0] * jnp.exp(0.3 * jr.normal(key))
+        peak = jnp.maximum(state[1], price)
+        return (price, peak), 1 - price / peak > depth
+
+    def oracle(depth):
+        fall = np.log(1 - depth) / 0.3
+        return cdf(fall) + normal_mean(lambda z: cdf(fall - min(z, 0)), 0)
+
+    assert_matches(walk(step, (1.0, 1.0), 2), 0.2, oracle)

@@ -421,3 +421,96 @@ def test_categories_of_vanishing_chance():
     gradient = jax.jit(jax.grad(walk(step, 0, 20, paths=1024)))
     for t in np.arange(30.0, 110, 5):
         np.testing.assert_allclose(gradient(t, KEY), -210 * np.exp(-t), 0.5, 1e-20)
+
+
+def after_a_draw(cost, **options):
+    """`cost(x, z)`, where x is t plus a normal of the step before."""
+
+    def loss(t, key):
+        chain = mvd.Chain(
+            lambda x, key: (x, cost(x, normal(key))), lambda key: t + normal(key)
+        )
+        return mvd.expect(chain, 1, key, paths=4096, **options)
+
+    return loss
+
+
+def agree(t):
+    return cdf(t) * cdf(1) + cdf(-t) * cdf(-1)
+
+
+def test_an_old_factor_that_changes_sign():
+    assert_matches(after_a_draw(lambda x, z: x * (1 + z) > 0), 0.3, agree)
+
+
+@pytest.mark.slow
+def test_a_fresh_factor_that_changes_sign():
+    def cost(t, key):
+        first, second = jr.split(key)
+        return (t + 2 * normal(first, 4).mean()) * (1 + normal(second)) > 0
+
+    assert_matches(once(cost), 0.3, agree)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda x, z: (1 + z) / x > 0.5,
+        lambda x, z: x + x * z > 0,
+        lambda x, z: jnp.arctan(1 / x),
+    ],
+    ids=["a divisor", "a common factor", "a pole"],
+)
+def test_a_change_of_sign_that_no_draw_makes(cost):
+    assert_refused(after_a_draw(cost, method=mvd.Phantom()), 0.3, "changes sign")
+
+
+@pytest.mark.slow
+def test_a_divisor_that_keeps_its_sign():
+    def oracle(t):
+        return normal_mean(lambda z: cdf(-1 + 0.1 * (t + z)))
+
+    assert_matches(after_a_draw(lambda x, z: (1 + z) / x > 0.1), -9.0, oracle, 0.02)
+
+
+def summed(function, values):
+    return lax.scan(lambda total, x: (total + function(x), None), 0.0, values)[0]
+
+
+@pytest.mark.slow
+def test_a_quotient_of_sizes_in_a_loop():
+    loss = once(lambda t, key: summed(lambda x: x / abs(x), t + normal(key, 3)))
+    assert_matches(loss, 0.3, lambda t: 6 * cdf(t) - 3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "function",
+    [lambda x: summed(jnp.sqrt, x[None]), jax.scipy.special.ndtri],
+    ids=["a loop", "a trusted function"],
+)
+def test_nan_from_a_closed_function(function):
+    def cost(t, key):
+        first, second = jr.split(key)
+        return function(t + 0.3 * normal(first)) + normal(second) < 2
+
+    assert_refused(once(cost), 0.5, "NaN")
+
+
+def test_keys_that_coincide_on_some_paths():
+    def cost(t, key):
+        first, second = jr.split(key)
+        i, keys = jr.randint(first, (2,), 0, 2), jr.split(second)
+        return jr.bernoulli(keys[i[0]], t) & jr.bernoulli(keys[i[1]], t)
+
+    assert_refused(once(cost), 0.3, "share one key")
+
+
+@pytest.mark.slow
+def test_a_chance_above_1_is_1_as_in_jax():
+    def cost(t, key):
+        first, second = jr.split(key)
+        return jr.bernoulli(second, t * jr.exponential(first))
+
+    assert_matches(once(cost), 0.5, lambda t: t * (1 - np.exp(-1 / t)))

@@ -14,7 +14,6 @@ FUNCTIONS = continuity.trusted_functions()
 OTHERS = 1.3, 2.0, 2.6
 MATRIX, TURN = np.array([[1.0, 0.4], [0.4, 0.8]]), np.array([[0.7, -0.2], [-0.2, -0.3]])
 SPECIAL = {
-    "jax.random.truncated_normal": [lambda f, x: f(jr.key(0), x, x + 1)],
     "jax.numpy.linalg.matrix_power": [lambda f, x: f(MATRIX + x * TURN, -1)],
     "jax.scipy.special.expn": [lambda f, x: f(2, x)],
     "jax.scipy.stats.multivariate_normal.pdf": [
@@ -45,7 +44,7 @@ def lines(name):
 
         try:
             jax.eval_shape(lambda x, along=along: along(x, 0), 0.5)
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, IndexError):
             continue
         return [lambda x, i=i, along=along: along(x, i) for i in range(count)]
     raise AssertionError(f"{name} could not be called.")

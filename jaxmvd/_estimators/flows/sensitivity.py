@@ -27,6 +27,8 @@ from .trial import Trial, push
 
 # In a longer array an old gap is looked for only at its own place.
 _MOST_MATCHED = 128
+# In roundings of the sides of a gap.
+_CANCELLED = 512
 
 
 class Accounted(NamedTuple):
@@ -167,7 +169,10 @@ def _missed(site: Threshold, fixed: Values, moves: Array, noisy: Array) -> Flags
     seeds = {pivot.draw: True for pivot in site.pivots}
     fresh = _sensitivity(fixed, [gap], seeds, sloped)[gap]
     flat = abs(fresh) <= jnp.finfo(gap.dtype).eps * abs(noisy)
-    return flat & (noisy != 0) & (moves != 0)
+    # Noise that cancels, as in `x / maximum(peak, x)`, leaves a slope made of rounding.
+    sides = evaluate(gap.args, fixed)
+    least = _CANCELLED * sum(ulp(jnp.asarray(sides[x], gap.dtype)) for x in gap.args)
+    return flat & ~(abs(noisy) <= least) & (moves != 0)
 
 
 def _seen_before(now: Accounted, before: Accounted, gap: Node, fixed: Values) -> Flags:

@@ -16,6 +16,8 @@ from jaxtyping import Array
 
 from ..._analysis.thresholds import Threshold
 from ..._distributions.laws import Flags, Reals
+from ..._graph.operation import Role
+from ..._graph.queries import operation
 from .cells import Cell
 from .pivot_view import Index, PivotView
 from .shares import share
@@ -63,7 +65,8 @@ def tail_exponents(
     near = (values[1] * far < 0) & (abs(values[1]) < 0.1 * abs(far))
     near &= ((points > cell.low.point) & (points < cell.high.point)).all(0)
     # A slope of 0 is an atom, unless the pivot is known to have none.
-    near &= site.everywhere | (slopes > 0).all(0)
+    chooses = any(operation(node).role is Role.CHOOSES for node in view.pivot.moved)
+    near &= (site.everywhere and not chooses) | (slopes > 0).all(0)
     growth = jnp.log(densities[1] / densities[0]) + jnp.log(slopes[0] / slopes[1])
     growth = jnp.where(slopes[1] == 0, jnp.inf, growth)
 

@@ -13,7 +13,7 @@ from ..._distributions.laws import Flags
 from ..._graph.evaluate import Values, evaluate, plain
 from ..._graph.nodes import Graph, Node, mask
 from ..._graph.program import Stage
-from ..._graph.queries import operation
+from ..._graph.queries import is_comparison, operation
 from ..base import Events, Lane, Outcome, read_outcome
 from ..flows.cells import WIDE
 from ..flows.crossings import Crossing, take
@@ -68,11 +68,15 @@ def replay(
         edits = _turns(jumps, thresholds, crossings, after, plus)
         for draw, flip in flips[plus].items():
             edits[draw] = _then(edits.get(draw), flip)
-        rule = plain
+        at_root = functools.partial(
+            evaluate, jumps, lane.fixed, edits=edits | moved(-WIDE)
+        )
+        values = at_root()
         if partial:
-            across = evaluate(jumps, lane.fixed, edits={**edits, **moved(WIDE)})
-            rule = functools.partial(_or_across, across)
-        values = evaluate(jumps, lane.fixed, edits={**edits, **moved(-WIDE)}, rule=rule)
+            operands = [arg for node in jumps for arg in node.args]
+            pinned = {node: values[node] for node in jumps}
+            across = evaluate(operands, lane.fixed, pinned, moved(WIDE))
+            values = at_root(rule=functools.partial(_or_across, across))
         outcomes = {node: values[node] for node in jumps}
         swaps = {node: swap for node, swap in flips[plus].items() if not node.jump}
         targets = [*stage.targets, *(arg for node in persisting for arg in node.args)]
@@ -149,12 +153,12 @@ def _is_partial(graph: Graph, stage: Stage, pivots: int) -> bool:
 
 
 def _or_across(across: Values, node: Node, *operands: Any) -> Any:
-    """A jump whose operand is defined only across the root has its outcome from there."""
-    value = plain(node, *operands)
-    if not (node.jump and node in across and operation(node).elementwise):
-        return value
-    lost = (jnp.isnan(x) for x in operands if jnp.shape(x) in ((), node.shape))
-    return jnp.where(functools.reduce(jnp.logical_or, lost, False), across[node], value)
+    """A comparison whose side is defined only across the root takes its sides there."""
+    if is_comparison(node) and all(arg in across for arg in node.args):
+        lost = jnp.isnan(operands[0]) | jnp.isnan(operands[1])
+        pairs = zip(node.args, operands, strict=True)
+        operands = tuple(jnp.where(lost, across[arg], value) for arg, value in pairs)
+    return plain(node, *operands)
 
 
 def _defined(own: Outcome, across: Outcome) -> Outcome:

@@ -1,0 +1,104 @@
+"""Factors whose change of sign flips a comparison, whatever its pivot does."""
+
+import functools
+from collections.abc import Iterator, Sequence
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._graph.nodes import Graph, Node
+from .._graph.operation import Sign
+from .._graph.program import Check
+from .._graph.queries import known_sign, operation, sign
+from .._tracing.builder import Builder, Scope
+from . import refusals
+from .dependence import Condition, Dependence
+from .fresh_noise import FreshNoise
+from .pivots import Pivot, candidates
+
+
+def factors(value: Node, *, sizes: bool) -> Iterator[Node]:
+    """Factors at whose zeros `value` may change sign or, with `sizes`, be 0."""
+    if not value.varies or sign(value) >= (
+        Sign.POSITIVE if sizes else Sign.NONNEGATIVE
+    ):
+        return
+    passing = "mul div neg abs square sqrt integer_pow broadcast_in_dim".split()
+    alone = len(value.args) == 1 and value.args[0].size == value.size
+    copies = alone and (operation(value).picks or value.op == "reduce_sum")
+    if value.op in passing or (copies and value.args[0].real and value.op != "get"):
+        for arg in value.args:
+            yield from factors(arg, sizes=sizes)
+    else:
+        yield value
+
+
+def with_signs(graph: Graph, old: Node, new: Node, dependence: Dependence) -> Node:
+    """A product beside 0, as in `x * y < 0`, with its old factors tested by themselves."""
+    call = functools.partial(Builder(graph).call, scope=Scope(old.source))
+    zeros = [known_sign(side) == "0" for side in old.args]
+    product = old.args[zeros[0]]
+
+    def signed(old: Node, new: Node) -> Node:
+        if old.op in ("mul", "div") and new.op == old.op:
+            return call(old.run, *map(signed, old.args, new.args))  # pyright: ignore
+        unsure = dependence.both(old) and sign(old) is Sign.ANY
+        return call(jnp.sign, new) if unsure and not candidates(graph, old) else new
+
+    if (
+        not any(zeros)
+        or product.op not in ("mul", "div")
+        or not candidates(graph, product)
+    ):
+        return new
+    side = new.args[zeros[0]]
+    args = [signed(product, x) if x is side else x for x in new.args]
+    return graph.add(
+        old.op, args, old.shape, old.dtype, old.params, old.run, old.source, True
+    )
+
+
+def uncovered(
+    graph: Graph, pivots: Sequence[Pivot], dependence: Dependence
+) -> list[Node]:
+    """The factors that move, beside the pivots' paths, whose zeros no pivot can cross."""
+    draws = [pivot.draw for pivot in pivots]
+    found = {
+        factor
+        for pivot in pivots
+        for node in pivot.moved
+        if node.op in ("mul", "div")
+        for arg in node.args
+        for factor in factors(arg, sizes=False)
+        if factor not in pivot.moved and dependence.both(factor)
+    }
+    return [
+        x
+        for x in sorted(found)
+        if not FreshNoise(graph, x, draws, dependence.noisy).sure
+    ]
+
+
+def sign_check(
+    graph: Graph,
+    node: Node,
+    factor: Node,
+    conditions: Sequence[Condition],
+    gap: Node | None = None,
+) -> Check:
+    """That `factor` keeps one sign or else, if given, that `gap` is not 0 where it is."""
+    call = Builder(graph).call
+    at_zero = None
+    if gap is not None:
+        jumps = {x: x for x in graph.ancestry([gap]) if x.jump}
+        zero = {factor: call(jnp.zeros_like, factor)}
+        at_zero = graph.substitute([gap], jumps | zero)[gap]
+
+    def signs(value: Array, choices: list[Array], gap: Array | None) -> Array:
+        flags = [x == case for x, (_, case) in zip(choices, conditions, strict=True)]
+        if gap is not None:
+            flags.append(((gap == 0) | ~jnp.isfinite(gap)).any())
+        return jnp.where(functools.reduce(jnp.logical_and, flags, True), value, 0)
+
+    value = call(signs, factor, [which for which, _ in conditions], at_zero)
+    return Check(value, refusals.changes_sign(node), signed=True)
