@@ -11,8 +11,8 @@ _DECLARE = (
     "If the result is continuous after all, wrap its function in `mvd.continuous`."
 )
 _RANDOMISE = (
-    "give the comparison noise of its own, as in `x < s + mvd.Normal(0, scale).sample(key)` "
-    "with a small scale and a key split off for it (for `stop` or `terminal`, compare in "
+    "give the comparison noise of its own, as in `x < s + mvd.Normal(0, w).sample(key)` "
+    "with a small w and a key split off for it (for `stop` or `terminal`, compare in "
     "the step and keep the outcome in the state)"
 )
 _THROUGH_DRAWS = (
