@@ -5,7 +5,7 @@ NEWER_PYTHON ?= $(shell .ci/newest-python)
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs installs bench fuzz
+.PHONY: demo test test-slow sweep lint docs installs bench fuzz
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python -m examples.inventory
@@ -14,7 +14,10 @@ test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n auto -m "not slow"
 
 test-slow: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n auto -m slow
+	$(BIN)/python -m pytest -q -n auto -m slow --ignore tests/sweep $(SKIP)
+
+sweep: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n auto tests/sweep
 
 docs: $(VENV)/.has-docs
 	$(BIN)/mkdocs build --strict

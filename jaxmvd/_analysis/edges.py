@@ -67,6 +67,10 @@ class _Edges:
             feeding(lambda x: "max" in x.op) & feeding(lambda x: "min" in x.op)
         )
 
+        # Beside a pole an exponential overflows, and a root there would have no slope.
+        growing = (x for x in nodes if x.op.startswith("exp") and x in self._compared)
+        self._squashed |= _reaching(_operands(growing))
+
     def explicit(self, old: Node, new: Node) -> Node:
         if is_comparison(old) and self._dependence.moving.intersection(old.args):
             return with_signs(self._graph, old, new, self._dependence)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._graph.nodes import Graph, Node
-from .._graph.operation import Sign
+from .._graph.operation import Role, Sign
 from .._graph.program import Check
 from .._graph.queries import known_sign, operation, sign
 from .._tracing.builder import Builder, Scope
@@ -33,8 +33,12 @@ def factors(value: Node, *, sizes: bool) -> Iterator[Node]:
         yield value
 
 
+def _may_rest_at_zero(factor: Node) -> bool:
+    return operation(factor).role is Role.CHOOSES
+
+
 def with_signs(graph: Graph, old: Node, new: Node, dependence: Dependence) -> Node:
-    """A product beside 0, as in `x * y < 0`, with its old factors tested by themselves."""
+    """A product beside 0, as in `x * y < 0`, with old or clipped factors tested apart."""
     call = functools.partial(Builder(graph).call, scope=Scope(old.source))
     zeros = [known_sign(side) == "0" for side in old.args]
     product = old.args[zeros[0]]
@@ -42,8 +46,9 @@ def with_signs(graph: Graph, old: Node, new: Node, dependence: Dependence) -> No
     def signed(old: Node, new: Node) -> Node:
         if old.op in ("mul", "div") and new.op == old.op:
             return call(old.run, *map(signed, old.args, new.args))  # pyright: ignore
-        unsure = dependence.both(old) and sign(old) is Sign.ANY
-        return call(jnp.sign, new) if unsure and not candidates(graph, old) else new
+        stale = sign(old) is Sign.ANY and not candidates(graph, old)
+        flat = any(map(_may_rest_at_zero, factors(old, sizes=True)))
+        return call(jnp.sign, new) if dependence.both(old) and (stale or flat) else new
 
     if (
         not any(zeros)
@@ -59,9 +64,12 @@ def with_signs(graph: Graph, old: Node, new: Node, dependence: Dependence) -> No
 
 
 def uncovered(
-    graph: Graph, pivots: Sequence[Pivot], dependence: Dependence
+    graph: Graph, pivots: Sequence[Pivot], dependence: Dependence, *, flat: bool = False
 ) -> list[Node]:
-    """The factors that move, beside the pivots' paths, whose zeros no pivot can cross."""
+    """The factors that move, beside the pivots' paths, whose zeros no pivot can cross.
+
+    They are those that may change sign or, with `flat`, those that may rest at 0.
+    """
     draws = [pivot.draw for pivot in pivots]
     found = {
         factor
@@ -69,8 +77,9 @@ def uncovered(
         for node in pivot.moved
         if node.op in ("mul", "div")
         for arg in node.args
-        for factor in factors(arg, sizes=False)
+        for factor in factors(arg, sizes=flat)
         if factor not in pivot.moved and dependence.both(factor)
+        if not flat or _may_rest_at_zero(factor)
     }
     return [
         x
@@ -85,8 +94,12 @@ def sign_check(
     factor: Node,
     conditions: Sequence[Condition],
     gap: Node | None = None,
+    flat: bool = False,
 ) -> Check:
-    """That `factor` keeps one sign or else, if given, that `gap` is not 0 where it is."""
+    """That `factor` keeps one sign or else, if given, that `gap` is not 0 where it is.
+
+    With `flat`, that it is 0 on all paths or on none.
+    """
     call = Builder(graph).call
     at_zero = None
     if gap is not None:
@@ -96,6 +109,7 @@ def sign_check(
 
     def signs(value: Array, choices: list[Array], gap: Array | None) -> Array:
         flags = [x == case for x, (_, case) in zip(choices, conditions, strict=True)]
+        value = jnp.where(value == 0, -1, 1) if flat else value
         if gap is not None:
             flags.append(((gap == 0) | ~jnp.isfinite(gap)).any())
         return jnp.where(functools.reduce(jnp.logical_and, flags, True), value, 0)

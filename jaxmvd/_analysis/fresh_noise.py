@@ -84,6 +84,8 @@ class FreshNoise:
             return _join(kinds), every
         (factor,) = (arg for arg in operands if arg not in moved)
         moved_by = self._moved_by[moved[0]]
+        if node.op == "pow" and self._moved_by[node.args[0]] is MovedBy.OLD_NOISE:
+            return MovedBy.MAYBE_OLD, None  # No exponent moves a base of 1.
         if (node.op == "div" and factor is node.args[1]) or (
             node.op != "dot_general"
             and (sign(factor) is Sign.POSITIVE or known_sign(factor) == "-")

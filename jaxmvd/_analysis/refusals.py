@@ -209,7 +209,7 @@ def stale_noise(node: Node) -> Problem:
         Kind.BIAS,
         f"A parameter moves this comparison{quote(node.source)}but on some paths no "
         "draw of the same step does, while other noise brings it to a new value. That "
-        "happens where the step's draw is skipped, is clipped, has an atom or moves both "
+        "happens where the step's draw is skipped, is clipped, has an atom, or moves both "
         "sides alike. "
         f"{_THROUGH_DRAWS} Or spread the atom with continuous noise, or {_RANDOMISE}.",
     )
@@ -293,6 +293,6 @@ def changes_sign(node: Node) -> Problem:
     return Problem(
         Kind.BIAS,
         f"This line{quote(node.source)}jumps where a factor or a divisor in it changes "
-        "sign, and no draw of the same step moves that factor. Test its sign by itself, "
+        "sign or leaves 0, which no draw of the step decides. Test its sign by itself, "
         "as in `jnp.where(x > 0, ..., ...)`, and use `abs(x)` in the branches.",
     )

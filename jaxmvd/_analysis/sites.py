@@ -189,9 +189,12 @@ def _stage_sites(program: Program, stage: Stage, dependence: Dependence) -> Stag
         for site in reversed(planned)
     )
     checks = [
-        sign_check(program.graph, site.node, x, site.conditions, site.comparison.gap)
+        sign_check(
+            program.graph, site.node, x, site.conditions, site.comparison.gap, flat
+        )
         for site in thresholds
-        for x in uncovered(program.graph, site.pivots, dependence)
+        for flat in (False, True)
+        for x in uncovered(program.graph, site.pivots, dependence, flat=flat)
     ]
     return StageSites(stage.checking(checks), flips, thresholds)
 

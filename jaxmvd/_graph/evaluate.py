@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad
 from jaxtyping import Array
 
+from .._core.hints import store, tangent_only
 from .._core.primitives import define
 from .nodes import Node, mask
 from .operation import Role
@@ -78,9 +79,17 @@ def careful(node: Node, *operands: Any) -> Any:
     Every branch is computed on every path, also where it is NaN. In plain JAX its
     zero cotangent times a NaN slope would spoil the gradient.
     """
+    if node.op == "nextafter":  # JAX gives it no derivative.
+        return plain(node, *map(lax.stop_gradient, operands)) + tangent_only(
+            operands[0]
+        )
     real = node.real and not any(is_complex(x.dtype) for x in (node, *node.args))
     if node.varies and real and node.op in ("max", "min"):
         return _chosen(node, *jnp.broadcast_arrays(*operands))
+    if node.varies and real and node.op in ("reduce_max", "reduce_min"):
+        # JAX looks for the elements that equal the result. XLA may round a second copy
+        # of them otherwise, and then none would.
+        return plain(node, *store(operands))
     curved = operation(node).role is Role.CURVE and node.op != "neg"
     if node.varies and real and curved and _may_be_singular(node):
         return _scaled(node, *jnp.broadcast_arrays(*operands))
@@ -151,8 +160,7 @@ def _with_operand(node: Node, operands: Any, position: int, value: Array) -> Arr
 
 @_chosen.defjvp
 def _chosen_jvp(node: Node, operands: Any, tangents: Any) -> tuple[Array, Array]:
-    value = plain(node, *operands)
-    first = jnp.where(
-        operands[1] == value, (tangents[0] + tangents[1]) / 2, tangents[0]
-    )
-    return value, jnp.where(operands[0] == value, first, tangents[1])
+    first, second = operands
+    wins = first > second if node.op == "max" else first < second
+    tie = jnp.where(first == second, (tangents[0] + tangents[1]) / 2, tangents[1])
+    return plain(node, *operands), jnp.where(wins, tangents[0], tie)

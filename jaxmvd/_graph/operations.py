@@ -111,7 +111,13 @@ _ROWS: dict[str, Operation] = {
     # Copies
     """copy name stage device_put sharding_constraint reshard relayout layout_constraint
     pvary nonbatchable jaxmvd_store""": _IDENTITY,
-    "convert_element_type": _like(_IDENTITY, as_comparisons=staircases.cast, ulps=1),
+    "convert_element_type": _like(
+        _IDENTITY,
+        # A float of one byte has too few values to pass for a real number.
+        jumps=lambda _, params: params["new_dtype"].itemsize < 2,
+        as_comparisons=staircases.cast,
+        ulps=1,
+    ),
     f"stop_gradient {FROZEN}": _like(_IDENTITY, flat=True),
     """reshape squeeze expand_dims transpose rev slice dynamic_slice gather concatenate
     stack unstack split tile pad dynamic_update_slice select_if_vmap broadcast_to

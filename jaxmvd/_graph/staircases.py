@@ -38,20 +38,19 @@ level_p = define("jaxmvd_level", _nearest_level, jvp=_no_tangent)
 
 
 def _beyond(value: Array, level: Array, ties_count: Array) -> Array:
-    still, tiny = lax.stop_gradient(level), jnp.finfo(level.dtype).tiny
+    """Where ties count, the level is the float below it."""
+    floats = jnp.finfo(level.dtype)
     with jax.named_scope(CONTINUOUS):
-        below = jnp.minimum(
-            lax.nextafter(still, jnp.full_like(still, -np.inf)), still - tiny
-        )
-        shift = jnp.where(ties_count & jnp.isfinite(still), below - still, 0)
-    return value > level + shift
+        step = jnp.maximum(0.6 * floats.eps * abs(level), floats.tiny)
+        shift = jnp.where(ties_count & jnp.isfinite(level), step, 0)
+    return value > level - shift
 
 
 def _stairs(function: Callable[[Array], Array], value: Array, offset: float) -> Array:
     level = level_p.bind(value, offset=offset)
     with jax.named_scope(CONTINUOUS):
         below, at, above = (function(level + side) for side in (-0.25, 0, 0.25))
-        ties_count = at == above
+        ties_count = at.astype(level.dtype) == above.astype(level.dtype)
     return jnp.where(_beyond(value, level, ties_count), above, below)
 
 
@@ -74,7 +73,9 @@ def nearest(node: Node, value: Array) -> Array:
     return _stairs(node.run, value, 0.5)
 
 
-def cast(node: Node, value: Array) -> Array:
+def cast(node: Node, value: Array) -> Array | None:
+    if node.real:
+        return None
     return value != 0 if node.dtype == bool else whole(node, value)
 
 
@@ -102,8 +103,9 @@ def signbit(_: Node, value: Array) -> Array:
 
 
 def angle(_: Node, y: Array, x: Array) -> Array:
+    on_axis = jnp.where(x < 0, np.pi, 0).astype(y.dtype)
     with jax.named_scope(CONTINUOUS):
-        size = lax.atan2(*jnp.broadcast_arrays(abs(y), x))
+        size = jnp.where(y == 0, on_axis, lax.atan2(*jnp.broadcast_arrays(abs(y), x)))
     return jnp.where(y < 0, -size, size)
 
 

@@ -100,10 +100,18 @@ class Builder:
             return nodes[var]
 
         for equation in self.equations(jaxpr):
-            operands = list(map(read, equation.invars))
-            results = self.equation(equation, operands, scope.inside(equation))
+            inside = scope.inside(equation)
+            operands = [self._seen(read(var), inside) for var in equation.invars]
+            results = self.equation(equation, operands, inside)
             nodes.update(zip(equation.outvars, results, strict=True))
-        return list(map(read, jaxpr.outvars))
+        return [self._seen(read(var), scope) for var in jaxpr.outvars]
+
+    def _seen(self, node: Node, scope: Scope) -> Node:
+        """A sign that a continuous function hands out, as `logsumexp` can, is a jump."""
+        if node.op != "sign" or node.jump or scope.trust.smooth or not node.real:
+            return node
+        kept = node.shape, node.dtype, node.params, node.run, node.source
+        return self.graph.add(node.op, node.args, *kept, jump=True)
 
     def equations(self, jaxpr: Any) -> Sequence[Any]:
         return jaxpr.eqns

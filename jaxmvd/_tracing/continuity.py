@@ -27,7 +27,7 @@ TRUSTED = {
     "jax.nn": """celu elu selu gelu hard_tanh leaky_relu log1mexp log_sigmoid logmeanexp
         logsumexp mish softplus sparse_plus softmax log_softmax standardize""",
     "jax.numpy": "hypot i0 logaddexp logaddexp2 sinc var std",
-    "jax.numpy.linalg": "det inv solve norm eigvalsh svdvals matrix_power",
+    "jax.numpy.linalg": "det inv solve eigvalsh svdvals matrix_power",
     "jax.scipy.linalg": "det inv solve expm",
     "jax.scipy.special": """beta betaln boxcox boxcox1p dawsn entr erfcinv erfcx exp1
         expi expn fresnel gamma gammaincinv gammainccinv hyp1f1 i0 i1 kl_div

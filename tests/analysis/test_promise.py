@@ -19,6 +19,7 @@ from ..models import normal, once, walk
 from ..oracles import normal_mean
 
 KEY = jax.random.key(0)
+EITHER = np.array([1.0, -1.0])
 pdf, cdf = stats.norm.pdf, stats.norm.cdf
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
@@ -514,3 +515,57 @@ def test_a_chance_above_1_is_1_as_in_jax():
         return jr.bernoulli(second, t * jr.exponential(first))
 
     assert_matches(once(cost), 0.5, lambda t: t * (1 - np.exp(-1 / t)))
+
+
+@pytest.mark.slow
+def test_a_factor_that_rests_at_0():
+    def cost(t, key):
+        first, second = jr.split(key)
+        return jnp.maximum(t + normal(first), 0) * jnp.exp(0.3 * normal(second)) > 0
+
+    assert_matches(once(cost), 0.3, cdf)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda x, z: x * jnp.exp(0.2 * z) > 0.4 * jnp.exp(0.2 * z),
+        lambda x, z: jax.nn.sigmoid(x + z) > jax.nn.sigmoid(0.4 + z),
+        lambda x, z: jnp.exp(x) ** jnp.exp(0.2 * z) > 1,
+    ],
+    ids=["a shock", "a logit", "a power"],
+)
+def test_a_draw_that_changes_the_size_of_a_gap_but_not_its_sign(cost):
+    assert_refused(after_a_draw(cost, method=mvd.Phantom()), 0.3, "both sides alike")
+
+
+@pytest.mark.slow
+def test_a_pole_under_an_exponential():
+    loss = shifted(lambda x: jnp.exp(-1 / x) < 0.5)
+    assert_matches(loss, -0.3, lambda t: cdf(1 / np.log(2) - t) - cdf(-t))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: jnp.linalg.norm(jnp.maximum(x[None], 0), ord=0),
+        lambda x: (
+            jax.nn.logsumexp(jnp.array([x, 0]), b=EITHER, return_sign=True)[1] / 2 + 0.5
+        ),
+        lambda x: 1 - jnp.angle(x) / np.pi,
+    ],
+    ids=["norm", "logsumexp", "angle"],
+)
+def test_an_option_that_makes_a_function_jump(function):
+    assert_matches(shifted(function), 0.3, cdf)
+
+
+@pytest.mark.slow
+def test_a_root_on_an_end_beside_another_pivot():
+    def cost(p, key):
+        first, second = jr.split(key)
+        return jr.uniform(first) < p * jr.uniform(second)
+
+    assert_gradient(once(cost), 0.0, 0.5)

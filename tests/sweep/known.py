@@ -19,19 +19,4 @@ NOT_CALLED = {
 }
 
 # What may be refused bare. Names that share a jaxpr go by the first of them.
-REFUSED = {
-    # Steps and wraps
-    *("jnp.angle", "jnp.around", "jnp.ceil", "jnp.floor", "jnp.modf", "jnp.trunc"),
-    "jnp.unwrap",
-    # Casts
-    *("jnp.all", "jnp.any"),
-    *("jnp.bool", "jnp.int1", "jnp.int2", "jnp.int4", "jnp.int8", "jnp.int16"),
-    *("jnp.int32", "jnp.uint", "jnp.uint2", "jnp.uint4", "jnp.uint8", "jnp.uint16"),
-    # The bits of a float
-    *("jnp.frexp", "jnp.signbit"),
-    # Bins and orders
-    *("jnp.histogram", "jnp.histogram_bin_edges", "jnp.histogramdd", "jnp.lexsort"),
-    # Discrete samplers whose parameters move
-    *("random.binomial", "random.choice", "random.geometric", "random.multinomial"),
-    "random.poisson",
-}
+REFUSED = set()

@@ -30,6 +30,8 @@ from .trial import push
 
 # The widest blur of a root, as a share of its draw's spread.
 _COARSEST = 0.05
+# A density, with that spread as the unit, at which a root adds nothing to speak of.
+_UNLIKELY = 1e-3
 # Over a long horizon, the most elements of a comparison that are all searched.
 _MOST_SEARCHED = 3
 
@@ -43,6 +45,7 @@ class Found(NamedTuple):
         mass: The root's hazard rate, with the draw's spread as the unit.
         factor: Probability flows to the upper side at mass * factor * d gap.
         place: The element of the draw that is the pivot.
+        lost: Whether it flips at a likely root, beside which the gap has no slope.
     """
 
     root: Root
@@ -50,6 +53,7 @@ class Found(NamedTuple):
     mass: Reals
     factor: Reals
     place: Int[Array, "..."]
+    lost: Flags
 
 
 @dataclasses.dataclass(frozen=True)
@@ -194,6 +198,7 @@ def _cross(
         one = examine(site, view, element, root, valid, width, chance, touches)
         inside = (root.point > cell.low.point) & (root.point < cell.high.point)
         coarse |= inside & is_coarse(site, view, element, root, chance)
+        missing |= inside & one.lost
         counted = _in_support(site, view, element, one, trial)
         one = _oriented(site, view, element, one)
         if pivot.boundaries:
@@ -214,9 +219,9 @@ def _in_cell(view: PivotView, root: Root, cell: Cell) -> Flags:
     return above & ((after < cell.high.point) | (cell.high.point == last))
 
 
-def may_end(site: Threshold, pivot: Pivot) -> bool:
-    """Whether a root could lie on an end of the draw's support, and not by chance."""
-    return pivot.draw.params["law"].positive and (site.stale or len(site.pivots) == 1)
+def may_end(pivot: Pivot) -> bool:
+    """Whether the draw's density is positive at an end of its support."""
+    return pivot.draw.params["law"].positive
 
 
 def _in_support(
@@ -228,7 +233,7 @@ def _in_support(
     """
     (first, last), (point, margin) = view.law.support(*view.parameters), found.root
     inside = (point > first) & (point < last)
-    if not may_end(site, view.pivot):
+    if not may_end(view.pivot):
         return inside
     speed = root_speed(site, view, element, found, trial)
     inside = jnp.where(abs(point - first) <= margin / 4, speed > 0, inside)
@@ -295,7 +300,9 @@ def examine(
     slopes = [view.slope(gap, element, point) for point in sides]
     left = flips & ((abs(slopes[0]) > abs(slopes[1])) | jnp.isnan(slopes[1]))
     beside, slope = jnp.where(left, *sides), jnp.where(left, *slopes)
-    valid &= jnp.isfinite(slope) & (slope != 0)
+    sloping = jnp.isfinite(slope) & (slope != 0)
+    likely = law.density(root.point, *parameters) * spread > _UNLIKELY
+    lost, valid = valid & flips & likely & ~sloping, valid & sloping
     beside = jnp.where(valid, beside, sample)
     hazard = law.density(root.point, *parameters) * spread / width
     return Found(
@@ -304,6 +311,7 @@ def examine(
         jnp.where(valid, hazard * share(site, view, element, beside, chance), 0),
         jnp.where(valid, 1 / (slope * spread), 0),
         jnp.broadcast_to(0 if view.index is None else view.index, sample.shape),
+        lost,
     )
 
 

@@ -22,6 +22,7 @@ from ..._graph.evaluate import Rule, Values, careful, evaluate, sloped
 from ..._graph.nodes import Node
 from ..base import Lane
 from .crossings import holds, may_end
+from .parallel import only_scaled
 from .pivot_view import irregular, ulp
 from .trial import Trial, push
 
@@ -73,9 +74,7 @@ class Sensitivity:
         self._moving = self._leaves([*gaps, *edges], sites.dependence.moving)
         self._noisy = self._leaves(gaps, sites.dependence.noisy)
         thresholds = sites.start.thresholds + sites.transition.thresholds
-        tried = [
-            x for x in thresholds if x.persists or any(may_end(x, y) for y in x.pivots)
-        ]
+        tried = [x for x in thresholds if x.persists or any(map(may_end, x.pivots))]
         moving = sites.dependence.moving
         self._trial = Trial(
             sites.program, moving, (side for x in tried for side in x.node.args)
@@ -112,7 +111,8 @@ class Sensitivity:
         moves = _sensitivity(lane.fixed, targets, seeds, careful)
         targets = [*gaps, *(following[leaf] for leaf in self._noisy)]
         seeds = dict.fromkeys(filter(is_noise, program.graph.ancestry(targets)), True)
-        noisy = _sensitivity(lane.fixed, targets, {**seeds, **memory.noisy}, sloped)
+        seeds |= memory.noisy
+        noisy = _sensitivity(lane.fixed, targets, seeds, sloped)
 
         trial = self._trial.inputs(lane.fixed, memory.trial)
         persisting = [site.comparison.gap for site in stale if site.persists]
@@ -126,6 +126,8 @@ class Sensitivity:
                 now = Accounted(flags, value, tangents[gap])
                 flags |= _seen_before(now, memory.accounted[gap], gap, lane.fixed)
                 accounted[gap] = now._replace(flags=flags)
+            if site.blurred:
+                flags &= ~(only_scaled(site, lane.fixed, seeds) & (moves[gap] != 0))
             bad = holds(site.conditions, lane.fixed) & ~flags.all()
             codes.append(lane.faults.flag(refusals.stale_noise(site.node), bad))
         for site in self._stale if lane.first else ():

@@ -1,0 +1,53 @@
+"""Whether a threshold's surface runs parallel to its pivots, so that none can cross it.
+
+In `x * shock > level * shock` a fresh shock moves the gap, and never changes its sign.
+Near such a surface the pivots change the gap, but not how far other noise must go to
+bring it to 0.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._analysis.thresholds import Threshold
+from ..._distributions.laws import Flags
+from ..._graph.evaluate import Values, evaluate, sloped
+from ..._graph.nodes import Node
+from .pivot_view import irregular
+
+# How near to the surface a path must be, as a share of the values that the noise gave.
+_NEAR = 0.05
+# The share of the gap's relative change, beyond which the distance counts as changed too.
+_UNCHANGED = 0.1
+
+
+def only_scaled(site: Threshold, fixed: Values, noise: Values) -> Flags:
+    """`noise` says where each draw and each leaf of the state has continuous noise."""
+    gap, draws = site.comparison.gap, [pivot.draw for pivot in site.pivots]
+    others = [node for node in noise if node not in draws and gap.descends(node)]
+    pinned = {
+        x: fixed[x] for pivot in site.pivots for x in pivot.pinned if x not in draws
+    }
+
+    def shifted(node: Node, size: Array) -> Array:
+        scale = irregular(node) * jnp.maximum(abs(fixed[node]), 0.1)
+        return fixed[node] + jnp.where(noise[node], scale * size.astype(node.dtype), 0)
+
+    def look(factor: Array) -> tuple[Array, Array]:
+        """The gap and its distance, with every pivot taken towards 0."""
+        moved = {
+            x: fixed[x] * (1 + factor * irregular(x)).astype(x.dtype) for x in draws
+        }
+
+        def at(size: Array) -> Array:
+            changed = {node: shifted(node, size) for node in others}
+            return evaluate([gap], fixed, pinned | moved | changed, rule=sloped)[gap]
+
+        value, slope = jax.jvp(at, (jnp.zeros(()),), (jnp.ones(()),))
+        return value, value / slope
+
+    gaps, distances = jax.vmap(look)(jnp.array([0, -0.2, -0.4]))
+    scaled, nearer = (abs(jnp.log(x[1:] / x[0])) for x in (gaps, distances))
+    parallel = (scaled > 0.01) & (nearer < _UNCHANGED * scaled)
+    # So near the surface, rounding would decide these ratios.
+    return parallel.all(0) & (abs(distances[0]) < _NEAR) & (abs(distances[0]) > 1e-3)
