@@ -218,7 +218,6 @@ _ROWS: dict[str, Operation] = {
     "tan tanpi digamma": _singular(poles=True),
     "polygamma zeta": Operation(elementwise=True, singular=True, poles=True),
     "igamma igammac regularized_incomplete_beta": _like(_SMOOTH, elementwise=True),
-    "nextafter": Operation(elementwise=True),
     "cumlogsumexp random_gamma_grad igamma_grad_a": _SMOOTH,
     """cholesky cholesky_update triangular_solve tridiagonal_solve
     symmetric_product""": _ANALYTIC,
@@ -235,6 +234,7 @@ _ROWS: dict[str, Operation] = {
     "round": _stairs(as_comparisons=staircases.nearest),
     "rem": _stairs(as_comparisons=staircases.truncated_remainder, flat=False),
     "atan2": _stairs(as_comparisons=staircases.angle, flat=False),
+    "nextafter": _stairs(flat=False),
     "argmax": Operation(as_comparisons=staircases.argmax),
     "argmin": Operation(as_comparisons=staircases.argmin),
     "sort": _like(_CHOOSES, jumps=lambda i, _: i > 0, as_comparisons=staircases.sort),

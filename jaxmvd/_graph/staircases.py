@@ -74,9 +74,10 @@ def nearest(node: Node, value: Array) -> Array:
 
 
 def cast(node: Node, value: Array) -> Array | None:
-    if node.real:
-        return None
-    return value != 0 if node.dtype == bool else whole(node, value)
+    if node.dtype == bool:
+        return value != 0
+    # A cast to one bit does not round as the others do.
+    return None if node.real or jnp.iinfo(node.dtype).bits == 1 else whole(node, value)
 
 
 def truncated_remainder(_: Node, value: Array, modulus: Array) -> Array:

@@ -40,11 +40,11 @@ def exact(flat: FlatLoss, key: PRNGKeyArray) -> Bool[np.ndarray, " numbers"]:
     gradient = jax.make_jaxpr(jax.grad(flat.scalar))(flat.point, key)
 
     @jax.jit
-    def probe(seed: Array) -> Array:
+    def follow(seed: Array) -> Array:
         keys = (jax.random.fold_in(jax.random.key(seed), i) for i in itertools.count())
         return _run(gradient, [(flat.point, False), (None, True)], keys)[0][0]
 
-    return np.append(False, np.asarray(probe(0) == probe(1)))
+    return np.append(False, np.asarray(follow(0) == follow(1)))
 
 
 def _reaches(closed: Any, flags: Sequence[bool]) -> bool:
