@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 import jaxmvd as mvd
-from benchmarks import workloads
+from benchmarks import small
 from benchmarks.measure import clock, figure, race, table, timed
 from jaxmvd import models
 
@@ -42,17 +42,17 @@ def rows() -> Iterator[list]:
         sizes = (megabytes(mode(inventory(paths)), POLICY) for paths in (10**4, 10**7))
         yield pair(f"MB for the {name} at 10⁴ and 10⁷ paths", *sizes, "2")
 
-    policy = jax.grad(functools.partial(workloads.policy, paths=1024, steps=10**4))
-    size = megabytes(policy, workloads.WEIGHTS)
+    policy = jax.grad(functools.partial(small.policy, paths=1024, steps=10**4))
+    size = megabytes(policy, small.WEIGHTS)
     yield ["MB for 1,021 weights, 10⁴ steps and 1,024 paths", size, "", "2,000 MB"]
 
-    lattices = (functools.partial(workloads.lattice, side=side) for side in (5, 25))
+    lattices = (functools.partial(small.lattice, side=side) for side in (5, 25))
     small, large = times(0.5, *lattices)
     per_cell = small / 25 / 1280 * 1e9, large / 625 / 1280 * 1e9
     yield pair("ns a cell on lattices of 5 × 5 and 25 × 25", *per_cell, "well below 25")
 
     for steps in 100, 1000:
-        plain = functools.partial(workloads.plain_inventory, paths=1024, steps=steps)
+        plain = functools.partial(small.plain_inventory, paths=1024, steps=steps)
         firsts = []
         for loss in plain, inventory(1024, steps):
             jax.clear_caches()

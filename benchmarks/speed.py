@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks import workloads
+from benchmarks import small
 from benchmarks.handwritten import GENERATORS
 from benchmarks.measure import Contender, averaged, figure, per_path, race, table, timed
 from jaxmvd import models
@@ -111,7 +111,7 @@ def genjax() -> Rows:
 
 
 def random_walk() -> Rows:
-    ours = averaged(slope(workloads.random_walk, 50.0), 1024)
+    ours = averaged(slope(small.random_walk, 50.0), 1024)
     deviation = f"deviation **{figure(np.sqrt(ours.variance))}**"
     yield [
         "Random walk",
@@ -126,12 +126,12 @@ def random_walk() -> Rows:
 
 def policy() -> Rows:
     """Variances are summed over the weights. Differences take 32 of them, in proportion."""
-    weights = workloads.WEIGHTS
-    ours = averaged(slope(workloads.policy, weights), 1024, 64, 200)
+    weights = small.WEIGHTS
+    ours = averaged(slope(small.policy, weights), 1024, 64, 200)
     chosen = np.linspace(0, weights.size - 1, 32).astype(int)
 
     def totals(weights: jax.Array, key: jax.Array) -> jax.Array:
-        step = functools.partial(workloads.policy_step, weights)
+        step = functools.partial(small.policy_step, weights)
         path = lambda keys: jax.lax.scan(step, 40.0, keys)[1].sum()  # noqa: E731
         return jax.vmap(path)(jax.random.split(key, (1024, 100)))
 
@@ -154,7 +154,7 @@ def simulation() -> Rows:
     paths, policy = 2**15, jnp.array([10.0, 40.0])
     runs = (
         lambda x, key: models.Inventory(*x)(key, paths=paths),
-        functools.partial(workloads.plain_inventory, paths=paths),
+        functools.partial(small.plain_inventory, paths=paths),
     )
     pair = race(
         *(timed(functools.partial(jax.jit(x), policy, KEY), paths) for x in runs)

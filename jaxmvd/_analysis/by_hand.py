@@ -1,6 +1,5 @@
 """Recognise laws that are written by hand, such as `m + s * jax.random.normal(key)`."""
 
-import collections
 import dataclasses
 from collections.abc import Iterator
 
@@ -17,7 +16,7 @@ from .._graph.operations import DRAW
 from .._graph.program import Program, Sample, Stage
 from .._graph.queries import operation, sign
 from .._tracing.builder import Builder
-from .dependence import Dependence
+from .dependence import Dependence, find_users
 
 
 def with_laws_by_hand(program: Program, dependence: Dependence) -> Program:
@@ -41,15 +40,9 @@ def _chains(
     program: Program, stage: Stage, dependence: Dependence
 ) -> Iterator[list[Node]]:
     """From a draw to the last affine step that moves, where each has no other use."""
-    nodes = program.graph.ancestry(stage.results)
-    users: dict[Node, list[Node | None]] = collections.defaultdict(list)
-    for node in nodes:
-        for arg in node.args:
-            users[arg].append(node)
-    for result in stage.results:
-        users[result].append(None)
+    users = find_users(program.graph, stage.results)
     taken: set[Node] = set()
-    for draw in reversed(nodes):
+    for draw in reversed(users):
         if draw.op != DRAW or not isinstance(draw.params["law"], LAWS):
             continue
         chain, end = [draw], 0

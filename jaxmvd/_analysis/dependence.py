@@ -94,6 +94,18 @@ def find_conditions(
     return found
 
 
+def find_users(graph: Graph, results: Sequence[Node]) -> dict[Node, list[Node | None]]:
+    """Each use of each node, operands first. None stands for its use as a result."""
+    users: dict[Node, list[Node | None]] = {}
+    for node in graph.ancestry(results):
+        users[node] = []
+        for arg in node.args:
+            users[arg].append(node)
+    for result in results:
+        users[result].append(None)
+    return users
+
+
 def exclusive(first: Iterable[Condition], second: Iterable[Condition]) -> bool:
     """Whether the two can never both hold."""
     taken = dict(first)

@@ -12,6 +12,7 @@ from .._graph.nodes import Node
 from .._graph.operations import DRAW
 from .._graph.program import Program, Stage
 from . import refusals
+from .choices import Decided
 from .dependence import exclusive, find_conditions
 
 # At how many values of the state and the noise the keys are compared.
@@ -21,6 +22,7 @@ _TRIALS = 16
 def refuse_shared_keys(program: Program, stage: Stage) -> None:
     conditions = find_conditions(program.graph, stage.results)
     draws = [node for node in sorted(conditions) if node.op == DRAW]
+    draws = [node for node in draws if not isinstance(node.params["law"], Decided)]
     users: dict[Hashable, list[Node]] = {}
     for draw in draws:
         words = _words(draw.args[0])

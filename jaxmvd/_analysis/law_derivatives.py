@@ -10,6 +10,7 @@ from .._distributions.affine import Affine
 from .._distributions.base import Builtin
 from .._distributions.discrete import Categorical
 from .._distributions.empirical import Empirical
+from .._distributions.laws import StandardExponential, StandardNormal
 from .._distributions.marks import Form
 
 
@@ -40,6 +41,8 @@ def law_derivative(
         if triple is not None and not scored:
             flat = law.scale == 0 if isinstance(law, Affine) else None
             return triple._replace(edge=flat)
+        if isinstance(law, Affine):
+            return _affine_score(law, name, array, value)
         edge = _edge(law, name, array, triple)
         # An array may rest on its edge, where the slope can be 0 / 0.
         held[position] = jnp.where(edge, held[position], array)
@@ -57,6 +60,18 @@ def law_derivative(
         return LawDerivative(level, None, law.sample(key, *shape), edge)
 
     return form.mapped(term)(lax.stop_gradient(value), *arrays)
+
+
+def _affine_score(law: Affine, name: str, array: Array, value: Array) -> LawDerivative:
+    """None where the support moves. An exponential's begins at `loc`."""
+    normal = isinstance(law.law, StandardNormal)
+    if not (normal or (isinstance(law.law, StandardExponential) and name == "scale")):
+        return LawDerivative()
+    flat = law.scale == 0
+    scale = jnp.where(flat, 1, law.scale)
+    z = (value - law.loc) / scale
+    slope = z if name == "loc" else z * z - 1 if normal else z - 1
+    return LawDerivative(array * jnp.where(flat, 0, slope / scale), edge=flat)
 
 
 def _triple(

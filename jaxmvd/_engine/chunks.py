@@ -28,6 +28,8 @@ _CPU_NUMBERS = 2**17 if jax.__version_info__ >= (0, 12) else 2**21
 _CPU, _ACCELERATOR = (_CPU_NUMBERS, 2**12, 2**14), (2**25, 2**16, 2**20)
 # The more paths a lane takes in turn, the less the unluckiest lane holds up the rest.
 _MOST_ROUNDS = 256
+# The most numbers that the paths of a chunk should keep of their past.
+_LONGEST_TAPE = 2**22
 
 _BAD_GRADIENT = Problem(
     Kind.GRADIENT,
@@ -57,8 +59,14 @@ def lanes(plan: RunPlan, share: int) -> int:
     budget, _, most = _sizes()
     if share <= GROUP:
         return share
-    most = min(max(budget // numbers, GROUP), most)
-    return _up(_up(share, _up(share, most)), GROUP) * GROUP
+    most = min(budget // numbers, most, _LONGEST_TAPE // (1 + plan.tape))
+    unit = _unit(plan)
+    return _up(_up(share, _up(share, max(most, unit))), unit) * unit
+
+
+def _unit(plan: RunPlan) -> int:
+    """Chunks and devices get whole multiples of this many lanes."""
+    return plan.estimator.group or GROUP
 
 
 def _up(number: int, divisor: int) -> int:
@@ -70,7 +78,8 @@ def mean(
 ) -> tuple[list[Array], list[list[Array]], Verdict]:
     """The mean total for each cost, and its Jacobian in each differentiated constant."""
     faults, count = Faults(), all_lanes(plan, paths)
-    share = count if mesh is None else _up(_up(count, mesh.size), GROUP) * GROUP
+    unit = _unit(plan)
+    share = count if mesh is None else _up(_up(count, mesh.size), unit) * unit
 
     def on_device(device: Array, consts: Sequence[Any], key: Array) -> tuple[Any, Code]:
         return _sums(plan, paths, share, device * np.uint32(share), consts, key, faults)
@@ -116,11 +125,11 @@ def _sums(
         places = numbers = start + jnp.arange(width, dtype=jnp.uint32)
         end = jnp.minimum(first + np.uint32(share), np.uint32(stride))
         counted = places < end
-        if plan.estimator.grouped:
+        if size := plan.estimator.group:
             # Paths are dealt into groups of even sizes, whatever the size of a chunk.
-            groups = np.uint32(_up(paths, GROUP))
-            numbers = places % GROUP * groups + places // GROUP
-            counted = (numbers < np.uint32(paths)) & (places - places % GROUP < end)
+            groups = np.uint32(_up(paths, size))
+            numbers = places % size * groups + places // size
+            counted = (numbers < np.uint32(paths)) & (places - places % size < end)
         # Spare lanes repeat a path, so that they can raise no error of their own.
         numbers = jnp.minimum(numbers, np.uint32(paths - 1))
         sums = run_chunk(plan, consts, key, numbers, counted, queue, faults)

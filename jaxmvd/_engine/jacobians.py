@@ -24,6 +24,7 @@ class Extra(NamedTuple):
 
     settling: list[Array]
     fault: Code
+    incomplete: Bool[Array, ""] | None = None
 
 
 class Sums(NamedTuple):
@@ -50,6 +51,44 @@ def run_chunk(
     faults: Faults,
 ) -> Sums:
     """The sum for each cost, its Jacobian in each differentiated constant, and more."""
+    run = functools.partial(
+        _run, consts=consts, key=key, paths=paths, counted=counted, faults=faults
+    )
+    sums = run(plan, queue)
+    extra = sums.extra._replace(incomplete=None)
+    if (remainder := plan.estimator.remainder) is None:
+        return sums._replace(extra=extra)
+
+    def add(before: tuple[Any, ...]) -> tuple[Any, ...]:
+        rest = run(RunPlan(remainder, plan.differentiated), None)
+        jacobian = jax.tree.map(jnp.add, before[1], rest.jacobian)
+        return False, jacobian, jnp.minimum(before[2], rest.extra.fault)
+
+    # Not `cond`, which under `vmap` would always run it.
+    _, jacobian, fault = jax.lax.while_loop(
+        lambda x: x[0], add, (sums.extra.incomplete, sums.jacobian, extra.fault)
+    )
+    return sums._replace(jacobian=jacobian, extra=extra._replace(fault=fault))
+
+
+def _run(
+    plan: RunPlan,
+    queue: Queue | None,
+    *,
+    consts: Sequence[Any],
+    key: Array,
+    paths: UInt32[Array, " lanes"],
+    counted: Bool[Array, " lanes"],
+    faults: Faults,
+) -> Sums:
+    if plan.reverse and plan.estimator.tape:
+        # Reverse mode would copy the tape at every step, so a plain run reads it first.
+        first = RunPlan(plan.estimator)
+        values = prelude(plan.estimator, consts, key)
+        stepper = Stepper(plan.estimator, values, paths, counted, faults)
+        carry = loop(first, lambda c: stepper.advance(c)[0], stepper.start()[0])
+        estimator = plan.estimator.replaying(carry.carried, counted)
+        plan = RunPlan(estimator, plan.differentiated)
 
     def shared(chosen: list[Array]) -> Values:
         return prelude(
@@ -64,7 +103,9 @@ def run_chunk(
 
     def ends(carry: Carry) -> tuple[list[Array], Extra]:
         totals, code = finish(plan.estimator, carry, counted, faults)
-        return totals, Extra(_summed(statistics(carry.settling), counted), code)
+        incomplete = jnp.any(plan.estimator.incomplete(carry.carried))
+        settling = _summed(statistics(carry.settling), counted)
+        return totals, Extra(settling, code, incomplete)
 
     def plain(chosen: list[Array]) -> tuple[list[Array], tuple[list[Array], Extra]]:
         stepper = make_stepper(shared(chosen))

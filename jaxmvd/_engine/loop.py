@@ -52,6 +52,11 @@ class RunPlan:
         return self.tangents > _TANGENTS_A_COTANGENT * cotangents and not loops
 
     @property
+    def tape(self) -> int:
+        """About how many numbers a path keeps of its past."""
+        return self.estimator.tape * (16 + (0 if self.reverse else self.tangents)) // 16
+
+    @property
     def refills(self) -> bool:
         """Whether a lane can take one path after another."""
         program = self.estimator.program

@@ -43,7 +43,7 @@ class Simulation:
         if not differentiated:
             return Estimator(without_samples(self.program).trusting())
         nodes = [self.program.consts[i] for i in differentiated]
-        return self.method._prepare(self.program, nodes)
+        return self.method._choose(self.program, nodes, self.paths)
 
     def plan(self, differentiated: tuple[int, ...]) -> RunPlan:
         """With control variates, if the method has some and the paths can fit them."""

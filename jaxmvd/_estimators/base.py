@@ -170,13 +170,17 @@ class Estimator:
         moving: The nodes that have derivatives.
         copies: About how many copies of the state a path carries.
         reusable: Whether what a finished path carries serves to start another.
-        grouped: Whether paths share something within each `GROUP` of lanes.
+        group: If not 0, paths share something within each group of this many lanes.
+        tape: How many numbers a path keeps of its past.
+        remainder: What gives the rest of the derivative, where `incomplete` says so.
         controls: How many control variates each tangent has.
         rough: How many of the last costs need no compensated sum.
     """
 
     copies: int = 1
-    grouped: bool = False
+    group: int = 0
+    tape: int = 0
+    remainder: "Estimator | None" = None
     reusable: bool = True
     controls: int = 0
     rough: int = 0
@@ -216,6 +220,14 @@ class Estimator:
     ) -> tuple[list[Array], Float[Array, "controls lanes"] | None]:
         """The totals, and any controls: sums of mean 0, as are their derivatives."""
         return totals, None
+
+    def incomplete(self, carried: PyTree) -> Bool[Array, " lanes"] | bool:
+        """Where the `remainder` has something to add."""
+        return False
+
+    def replaying(self, carried: PyTree, counted: Bool[Array, " lanes"]) -> "Estimator":
+        """With a `tape`: an estimator that needs none, to run the same paths again."""
+        return self
 
     def unfinished(self, carried: PyTree) -> Bool[Array, " lanes"] | bool:
         """Where the method needs more steps, even if the path has stopped."""

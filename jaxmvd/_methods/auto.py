@@ -5,13 +5,16 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._analysis.scored import as_scored
 from .._estimators.base import Estimator
 from .._estimators.controls.surprises import controlled
+from .._estimators.fitted.score import FittedScore, can_fit
 from .._estimators.phantoms.events import EventFinder, fewest_held
 from .._estimators.phantoms.pairs import Phantoms, phantoms
 from .._graph.nodes import Node
 from .._graph.program import Program
 from .base import Method
+from .choice import why_score
 
 # The martingales of a process's own site take up much of the noise that more slots would.
 _COMPENSATED_SLOTS = 4
@@ -36,6 +39,14 @@ class Auto(Method):
 
     def _prepare(self, program: Program, differentiated: Sequence[Node]) -> Estimator:
         return phantoms(fewest_held(program, differentiated), None)
+
+    def _choose(
+        self, program: Program, differentiated: Sequence[Node], paths: int
+    ) -> Estimator:
+        if can_fit(program, paths) and (scored := as_scored(program, differentiated)):
+            if reason := why_score(scored):
+                return FittedScore(scored.sites, differentiated, paths, reason)
+        return self._prepare(program, differentiated)
 
     def _controlled(
         self, plain: Estimator, program: Program, differentiated: Sequence[Node]

@@ -21,6 +21,12 @@ class Method(eqx.Module):
     def _prepare(self, program: Program, differentiated: Sequence[Node]) -> Estimator:
         """Raises `BiasError` if the method would be biased on this model."""
 
+    def _choose(
+        self, program: Program, differentiated: Sequence[Node], paths: int
+    ) -> Estimator:
+        """What `_prepare` gives, unless with this many paths there is a better one."""
+        return self._prepare(program, differentiated)
+
     def _controlled(
         self, plain: Estimator, program: Program, differentiated: Sequence[Node]
     ) -> Estimator:

@@ -41,6 +41,10 @@ def _uniform(key: Array, low: Array, high: Array, *, like: Any) -> Array:
     return low + (high - low) * _standard(laws.StandardUniform())(key, like=like)
 
 
+def _gumbel(key: Array, *, like: Any) -> Array:
+    return -jnp.log(_standard(laws.StandardExponential())(key, like=like))
+
+
 def _for_each_key(sample: Sampler) -> Sampler:
     """`sample(key, *parameters)` draws in the shape of its parameters."""
 
@@ -99,6 +103,7 @@ REPLACEMENTS: dict[str, tuple[Sampler, int]] = {
     "_uniform": (_uniform, 3),
     "_normal": (_standard(laws.StandardNormal()), 1),
     "_exponential": (_standard(laws.StandardExponential()), 1),
+    "_gumbel": (_gumbel, 1),
     "_bernoulli": (_for_each_key(_bernoulli), 2),
     "_poisson": (_checked(lambda x: x >= 0, -1, lambda k, x: Poisson(x).sample(k)), 2),
     "_geometric": (

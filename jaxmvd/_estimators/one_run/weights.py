@@ -40,7 +40,7 @@ class Weighted(Estimator):
             process, paths reach one time after very different numbers of steps.
     """
 
-    copies, grouped, reusable, ragged = 2, True, False, False
+    copies, group, reusable, ragged = 2, GROUP, False, False
 
     def doubted(self, first: bool) -> list[Problem]:
         return []

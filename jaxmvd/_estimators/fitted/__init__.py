@@ -1,0 +1,1 @@
+"""The score, weighed with a value function that is fitted on other paths."""

@@ -1,0 +1,224 @@
+"""One run that keeps a tape, from which the weights of its scores are found."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ..._analysis.held_samples import find_held
+from ..._analysis.sites import Sites
+from ..._core.faults import Code, least
+from ..._core.hints import tangent_only
+from ..._graph.nodes import Node
+from ..._graph.program import Program
+from ..base import GROUP, Batch, Estimator, Lane, Outcome, where
+from ..flows.crossings import holds
+from ..flows.draws import edge_fault
+from ..flows.sensitivity import Memory, Sensitivity
+from . import counts
+from .regressors import Surprises, features
+from .values import Rows, Weights, weigh
+
+# The most paths in one fit, and the most numbers in a cost.
+_LARGEST_GROUP, _MOST_COSTS = 512, 16
+# The most rows of even length, and the most that one fit serves.
+_MOST_ROWS, _BLOCK = 48, 8
+# If the end is not known, each row is longer than the last, up to this step.
+_LAST_STEP, _ROWS_A_DOUBLING = 8192, 16
+# An outcome is left to phantoms if all the paths would see it less often than this.
+_FEWEST_SEEN = 10
+
+
+def can_fit(program: Program, paths: int) -> bool:
+    return paths >= GROUP and 0 < _costs(program) <= _MOST_COSTS and program.limit > 0
+
+
+def _costs(program: Program) -> int:
+    return sum(cost.size for cost in program.transition.costs)
+
+
+def _row_of_each_step(program: Program) -> np.ndarray:
+    """Later steps than these go in the last row."""
+    steps = np.arange(min(program.limit, _LAST_STEP))
+    if program.transition.done is None or program.limit <= 4 * _MOST_ROWS:
+        return steps // -(-len(steps) // _MOST_ROWS)
+    doublings = np.log2(1 + steps / (1.5 * _ROWS_A_DOUBLING))
+    return (_ROWS_A_DOUBLING * doublings + 0.5).astype(int)
+
+
+class _Report(NamedTuple):
+    score: Float[Array, "..."]
+    surprises: Float[Array, "surprises ..."] | None
+    rare: Bool[Array, "..."]
+
+
+class _Tape(NamedTuple):
+    """`rows` and `scores` have a spare last row, and `open` the sums of the present one."""
+
+    start: tuple[Array, Array]
+    scores: Float[Array, "rows lanes"]
+    score: Float[Array, " lanes"]
+    rows: Rows
+    open: tuple[Array, Array]
+
+
+class _Carried(NamedTuple):
+    step: Int[Array, ""]
+    rare: Bool[Array, " lanes"]
+    tape: _Tape | None
+
+
+class FittedScore(Estimator):
+    """For sites that are all draws. `reason` says why it was chosen."""
+
+    copies, reusable = 2, False
+
+    def __init__(
+        self, sites: Sites, differentiated: Sequence[Node], paths: int, reason: str
+    ) -> None:
+        super().__init__(program := sites.program, sites.dependence.moving)
+        self._reason = reason
+        self._stages = {True: sites.start, False: sites.transition}
+        self._held = {
+            first: tuple(find_held(program, one.stage, sites.dependence))
+            for first, one in self._stages.items()
+        }
+        self._sensitivity, self._surprises = Sensitivity(sites, None), Surprises(program)
+        self._row_of = _row_of_each_step(program)
+        rows = int(self._row_of[-1]) + 1
+        blocks = -(-rows // _BLOCK)
+        self._block = -(-rows // blocks)
+        self._rows = blocks * self._block
+        self._weights: Weights | None = None
+        groups = -(-paths // _LARGEST_GROUP)
+        self.group = -(-paths // (groups * GROUP)) * GROUP
+        self.tape = 32 * self._rows
+        self._least = min(_FEWEST_SEEN / paths, 0.05)
+        if any(not site.node.params["law"].from_logits for site in sites.all):
+            self.remainder = counts.RarePhantoms(program, differentiated, self._least)
+
+    def observe(
+        self, lane: Lane, memory: Memory | None
+    ) -> tuple[Outcome, _Report, Memory]:
+        moves, _, memory, code = self._sensitivity.watch(lane, memory)
+        score, rare, codes = jnp.zeros(()), jnp.asarray(False), [code]
+        for site in self._held[lane.first]:
+            level = tangent_only(lane.values[site.derivative.level]).sum()  # pyright: ignore
+            score += jnp.where(holds(site.conditions, lane.fixed), level, 0).astype(float)
+            codes.append(edge_fault(site, lane, moves(site.array)))
+        for flip in self._stages[lane.first].flips:
+            flags = counts.is_rare(flip, lane, moves(flip.draw.args[-1]), self._least)
+            score += counts.score(flip, lane, flags)
+            rare |= holds(flip.conditions, lane.fixed) & flags.any()
+        surprises = None if lane.first else self._surprises.read(lane.fixed)
+        return lane.outcome().with_faults(*codes), _Report(score, surprises, rare), memory
+
+    def settle(
+        self, batch: Batch, report: _Report, carried: _Carried | None
+    ) -> tuple[list[Array] | None, _Carried, Code]:
+        score = where(batch.alive, report.score, 0)
+        rare = where(batch.alive, report.rare, False)
+        step = jnp.zeros((), int) if carried is None else carried.step + 1
+        rare = rare if carried is None else rare | carried.rare
+        if self._weights is not None:
+            rows = self._weights.rows[self._row(step - 1)]
+            terms = self._terms(score * (self._weights.start if carried is None else rows))
+            return terms, _Carried(step, rare, None), least([])
+        lanes = len(batch.counted)
+        costs = [x.astype(float).reshape(-1, lanes) for x in batch.outcome.costs]
+        costs = where(batch.alive, jnp.concatenate(costs), 0)
+        if carried is None or carried.tape is None:
+            tape = self._blank(batch, score, costs)
+        else:
+            surprises = where(batch.alive, report.surprises, 0)  # pyright: ignore
+            tape = self._record(carried.tape, step - 1, batch, score, surprises, costs)
+        return None, _Carried(step, rare, tape), least([])
+
+    def _row(self, step: Array) -> Array:
+        return jnp.asarray(self._row_of)[jnp.clip(step, 0, len(self._row_of) - 1)]
+
+    def _blank(self, batch: Batch, score: Array, costs: Array) -> _Tape:
+        lanes = len(batch.counted)
+        state = jax.eval_shape(
+            lambda x: features(self.program, x, lanes), batch.outcome.state
+        )
+        surprises = jnp.zeros((self._surprises.count, lanes))
+        rows = (jnp.zeros((self._rows + 1, *x.shape)) for x in (state, surprises, costs))
+        return _Tape(
+            (score, costs),
+            jnp.zeros((self._rows + 1, lanes)),
+            jnp.zeros_like(score),
+            Rows(*rows),
+            (surprises, jnp.zeros_like(costs)),
+        )
+
+    def _record(
+        self, tape: _Tape, step: Array, batch: Batch, score: Array, *more: Array
+    ) -> _Tape:
+        row = self._row(step)
+        new = (step == 0) | (row != self._row(step - 1))
+        score, surprises, costs = (
+            jnp.where(new, 0, old) + x
+            for old, x in zip((tape.score, *tape.open), (score, *more), strict=True)
+        )
+        state = features(self.program, lax.stop_gradient(batch.state), len(score))
+
+        def put(rows: Array, value: Array, place: Array = row) -> Array:
+            return lax.dynamic_update_index_in_dim(rows, value, place, 0)
+
+        rows = Rows(
+            put(
+                tape.rows.features,
+                where(batch.alive, state, 0),
+                jnp.where(new, row, self._rows),
+            ),
+            put(tape.rows.surprises, surprises),
+            put(tape.rows.costs, costs),
+        )
+        return _Tape(tape.start, put(tape.scores, score), score, rows, (surprises, costs))
+
+    def _weigh(self, carried: _Carried, counted: Bool[Array, " lanes"]) -> Weights:
+        assert carried.tape is not None
+        rows, start = lax.stop_gradient((carried.tape.rows, carried.tape.start[1]))
+        used = self._row(carried.step - 1) + 1
+        return weigh(rows, start, used, counted, self.group, self._block)
+
+    def _terms(self, flat: Float[Array, "costs lanes"]) -> list[Array]:
+        costs = self.program.transition.costs
+        parts = jnp.split(flat, np.cumsum([cost.size for cost in costs])[:-1])
+        return [
+            tangent_only(part.reshape(*cost.shape, -1).astype(cost.dtype))
+            for part, cost in zip(parts, costs, strict=True)
+        ]
+
+    def finish(
+        self, carried: _Carried, counted: Bool[Array, " lanes"]
+    ) -> tuple[list[Array] | None, Code]:
+        if carried.tape is None:
+            return None, least([])
+        weights = self._weigh(carried, counted)
+        later = (weights.rows * carried.tape.scores[:, None]).sum(0)
+        return self._terms(weights.start * carried.tape.start[0][None] + later), least([])
+
+    def replaying(self, carried: _Carried, counted: Bool[Array, " lanes"]) -> Estimator:
+        other = copy.copy(self)
+        other._weights, other.tape = self._weigh(carried, counted), 0
+        return other
+
+    def incomplete(self, carried: _Carried) -> Bool[Array, " lanes"]:
+        return carried.rare
+
+    def differentiable(self, carried: _Carried) -> PyTree:
+        flags: Any = carried.tape and ((True, False), True, True, False, False)
+        return _Carried(False, False, flags and _Tape(*flags))  # pyright: ignore
+
+    def treatments(self) -> dict[Node, str]:
+        sites = [x for first in (True, False) for x in self._held[first]]
+        sites += [x for stage in self._stages.values() for x in stage.flips]
+        text = f"score with a fitted value function, since {self._reason}"
+        return dict.fromkeys((site.node for site in sites), text)
