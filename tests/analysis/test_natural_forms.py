@@ -13,6 +13,7 @@ import jaxmvd as mvd
 
 from ..measure import assert_matches, assert_refused
 from ..models import normal, once, walk
+from ..oracles import normal_mean
 
 cdf = stats.norm.cdf
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)

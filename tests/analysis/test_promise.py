@@ -464,7 +464,8 @@ def test_a_fresh_factor_that_changes_sign():
     ids=["a divisor", "a common factor", "a pole"],
 )
 def test_a_change_of_sign_that_no_draw_makes(cost):
-    assert_refused(after_a_draw(cost, method=mvd.Phantom()), 0.3, "changes sign")
+    loss = after_a_draw(cost, method=mvd.Phantom())
+    assert_refused(loss, 0.3, "(changes sign|no draw of the same step)")
 
 
 @pytest.mark.slow

@@ -106,7 +106,7 @@ def test_the_tape_and_the_forward_jacobian_agree(horizon, monkeypatch):
         monkeypatch.setattr(loop, "_LONGEST_TAPE", 0)
     weights = jnp.linspace(-0.02, 0.03, 20)
     taped = jax.grad(_weighted)(weights, KEY, horizon)
-    monkeypatch.setattr(loop.Job, "reverse", False)
+    monkeypatch.setattr(loop.RunPlan, "reverse", False)
     monkeypatch.setattr(rule, "_compiled", rule._compiled.__wrapped__)
     close(jax.grad(_weighted)(weights, KEY, horizon), taped, atol=1e-3)
 

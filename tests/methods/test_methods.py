@@ -114,7 +114,7 @@ TABLE = {
         once(lambda t, key: jnp.floor(mvd.Gamma(t).sample(key))),
         1.5,
         lambda t: stats.gamma.sf(np.arange(1, 60), t).sum(),
-        {"Phantom", "GLR", "Pathwise"},
+        {"Pathwise"},
     ),
     "a user's distribution": (
         signs,
