@@ -19,6 +19,9 @@ from .pivot_view import irregular
 _NEAR = 0.05
 # The share of the gap's relative change, beyond which the distance counts as changed too.
 _UNCHANGED = 0.1
+# The pivots as they are, nearer to 0, and at two places in every support. The elements of
+# an array move as one there, so that their effects do not cancel by chance.
+_TRIED = (1, 0), (0.6, 0), (0, 0.05), (0, 0.45)
 
 
 def only_scaled(site: Threshold, fixed: Values, noise: Values) -> Flags:
@@ -33,11 +36,9 @@ def only_scaled(site: Threshold, fixed: Values, noise: Values) -> Flags:
         scale = irregular(node) * jnp.maximum(abs(fixed[node]), 0.1)
         return fixed[node] + jnp.where(noise[node], scale * size.astype(node.dtype), 0)
 
-    def look(factor: Array) -> tuple[Array, Array]:
-        """The gap and its distance, with every pivot taken towards 0."""
-        moved = {
-            x: fixed[x] * (1 + factor * irregular(x)).astype(x.dtype) for x in draws
-        }
+    def look(kept: Array, added: Array) -> tuple[Array, Array]:
+        """The gap and its distance, at other values of the pivots."""
+        moved = {x: (kept * fixed[x] + added * irregular(x)).astype(x.dtype) for x in draws}
 
         def at(size: Array) -> Array:
             changed = {node: shifted(node, size) for node in others}
@@ -46,8 +47,8 @@ def only_scaled(site: Threshold, fixed: Values, noise: Values) -> Flags:
         value, slope = jax.jvp(at, (jnp.zeros(()),), (jnp.ones(()),))
         return value, value / slope
 
-    gaps, distances = jax.vmap(look)(jnp.array([0, -0.2, -0.4]))
-    scaled, nearer = (abs(jnp.log(x[1:] / x[0])) for x in (gaps, distances))
+    gaps, distances = jax.vmap(look)(*jnp.array(_TRIED).T)
+    scaled, nearer = (abs(jnp.log(abs(x[1:] / x[0]))) for x in (gaps, distances))
     parallel = (scaled > 0.01) & (nearer < _UNCHANGED * scaled)
     # So near the surface, rounding would decide these ratios.
     return parallel.all(0) & (abs(distances[0]) < _NEAR) & (abs(distances[0]) > 1e-3)
