@@ -43,13 +43,15 @@ def as_scored(program: Program, differentiated: Sequence[Node]) -> Scored | None
         return None
     if program.find_site(program, dependence):
         return None
+    compared = sum(
+        max(arg.size for arg in maker(x).args) for x in _jumps(program, dependence)
+    )
     program = with_choices_by_hand(program, dependence)
     dependence = find_dependence(program, differentiated)
     jumps = _jumps(program, dependence)
     lasting = set(program.graph.ancestry(program.transition.state)).intersection(jumps)
     behind = _behind(program, dependence, lasting)
     fed_back = sum(leaf.size for leaf in program.state if leaf in behind)
-    compared = sum(max(arg.size for arg in maker(x).args) for x in jumps)
     try:
         held = _held(program, differentiated, by_hand=False)
         if _jumps(held, find_dependence(held, differentiated)):

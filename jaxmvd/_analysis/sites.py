@@ -82,7 +82,8 @@ def find_sites(program: Program, differentiated: Sequence[Node]) -> Sites:
 
     The only samples of `program` must be held ones.
     """
-    for rewrite in (with_edges, rewrites.spell_out, rewrites.pin_kinks):
+    steps = with_edges, rewrites.with_extremes, rewrites.spell_out, rewrites.pin_kinks
+    for rewrite in steps:
         program = rewrite(program, find_dependence(program, differentiated))
     dependence = find_dependence(program, differentiated)
     program = program.map_stages(

@@ -26,7 +26,9 @@ class Auto(Method):
     Discrete draws and thresholds get phantoms. A continuous draw is differentiated
     pathwise, unless a jump after it would then be refused. In that case its weak
     derivative serves, or its score where it has none. With enough paths, control variates
-    are fitted to the gradient.
+    are fitted to the gradient. Where phantoms would be too many or would not meet, and the
+    parameters move laws alone, it takes the score with a fitted value function instead.
+    `explain` says which it chose, and why.
 
     Examples:
         >>> def heads(p):

@@ -35,7 +35,8 @@ _FEWEST_SEEN = 10
 
 
 def can_fit(program: Program, paths: int) -> bool:
-    return paths >= GROUP and 0 < _costs(program) <= _MOST_COSTS and program.limit > 0
+    ends = program.limit > 0 and program.tolerance is None
+    return ends and paths >= GROUP and 0 < _costs(program) <= _MOST_COSTS
 
 
 def _costs(program: Program) -> int:

@@ -1,0 +1,202 @@
+"""The score with a fitted value function, which `Auto` takes on large models."""
+
+import functools
+import itertools
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import jaxmvd as mvd
+from benchmarks.workloads import WORKLOADS
+
+from ..measure import assert_gradient, assert_jacobian, assert_matches, repeat
+from ..oracles import normal_mean
+
+KEY = jr.key(0)
+
+
+def assert_fitted(loss, params):
+    rows = mvd.explain(loss, jnp.asarray(params), KEY).rows
+    assert any("fitted value function, since" in row.treatment for row in rows), rows
+
+
+def spreading(p, key, horizon=5, paths=2048, **options):
+    """Each of 16 cells stays on once it is. The cost is the square of their number."""
+
+    def step(on, key):
+        on = on | jr.bernoulli(key, p, (16,))
+        return on, 1.0 * on.sum() ** 2
+
+    chain = mvd.Chain(step, jnp.zeros(16, bool))
+    return mvd.expect(chain, horizon, key, paths=paths, **options)
+
+
+def spread(p, discount=1.0, steps=5):
+    on = 1 - (1 - np.broadcast_to(p, 16)) ** np.arange(1, steps + 1)[:, None]
+    squares = on.sum(1) ** 2 + (on * (1 - on)).sum(1)
+    return (squares * discount ** np.arange(steps)).sum()
+
+
+def test_many_coins():
+    assert_fitted(spreading, 0.1)
+    assert_matches(spreading, 0.1, spread)
+
+
+@pytest.mark.slow
+def test_many_parameters_in_reverse():
+    p = np.linspace(0.05, 0.3, 16)
+    assert_fitted(spreading, p)
+    assert_matches(spreading, p, spread, cap=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("p", [0.0, 1e-6, 1.0])
+def test_an_outcome_too_rare_for_a_score_is_left_to_phantoms(p):
+    assert_matches(spreading, p, spread)
+
+
+@pytest.mark.slow
+def test_rare_and_common_outcomes_in_one_draw():
+    assert_matches(spreading, np.tile([0, 0.2, 1e-5, 0.5], 4), spread, cap=0.03)
+
+
+@pytest.mark.slow
+def test_a_discount():
+    loss = functools.partial(spreading, horizon=mvd.Steps(12, discount=0.8))
+    assert_fitted(loss, 0.1)
+    assert_matches(loss, 0.1, functools.partial(spread, discount=0.8, steps=12))
+
+
+@pytest.mark.slow
+def test_the_fewest_paths_and_an_odd_number_have_no_bias():
+    for paths in (64, 67):
+        loss = functools.partial(spreading, paths=paths)
+        slopes = repeat(functools.partial(jax.grad(loss), 0.1), 2000)
+        exact = (spread(0.1001) - spread(0.0999)) / 2e-4
+        error = slopes.std() / np.sqrt(len(slopes))
+        assert abs(slopes.mean() - exact) < 5 * error < 0.02 * exact
+
+
+def dying(t, key):
+    """A population that shrinks and has arrivals, with two costs."""
+
+    def step(n, key):
+        keys = jr.split(key)
+        n = mvd.Binomial(n, t[0]).sample(keys[0]) + mvd.Poisson(t[1]).sample(keys[1])
+        return n, jnp.array([n, n * n], float)
+
+    return mvd.expect(mvd.Chain(step, 40), 10, key, paths=2048)
+
+
+@pytest.mark.slow
+def test_counts_with_several_costs():
+    def oracle(t):
+        mean, variance, total = 40, 0, 0
+        for _ in range(10):
+            variance = t[0] ** 2 * variance + t[0] * (1 - t[0]) * mean + t[1]
+            mean = t[0] * mean + t[1]
+            total += np.array([mean, variance + mean**2])
+        return total
+
+    assert_fitted(lambda t, key: dying(t, key).sum(), [0.8, 3.0])
+    assert_jacobian(dying, [0.8, 3.0], oracle)
+
+
+@pytest.mark.slow
+def test_a_stop():
+    def loss(p, key):
+        def step(on, key):
+            return on | (jr.uniform(key, (16,)) < p), 1.0
+
+        chain = mvd.Chain(step, jnp.zeros(16, bool))
+        return mvd.expect(chain, mvd.Until(jnp.all), key, paths=2048)
+
+    assert_fitted(loss, 0.2)
+    assert_matches(loss, 0.2, lambda p: (1 - (1 - (1 - p) ** np.arange(400)) ** 16).sum())
+
+
+@pytest.mark.slow
+def test_a_choice_by_gumbel_noise_with_stock():
+    def loss(t, key):
+        def step(stock, key):
+            utility = jnp.where(stock > 0, -t + jr.gumbel(key, (8,)), -jnp.inf)
+            chosen = jnp.argmax(utility)
+            return stock.at[chosen].add(-1), t[chosen]
+
+        return mvd.expect(mvd.Chain(step, jnp.ones(8, int)), 2, key, paths=4096)
+
+    def oracle(t):
+        p = special.softmax(-t)
+        pairs = itertools.permutations(range(8), 2)
+        return sum(p[i] * p[j] / (1 - p[i]) * (t[i] + t[j]) for i, j in pairs)
+
+    t = np.linspace(0, 2, 8)
+    assert_fitted(loss, t)
+    assert_matches(loss, t, oracle)
+
+
+@pytest.mark.slow
+def test_a_threshold_that_feeds_back():
+    def loss(t, key):
+        def step(x, key):
+            x = x + t[0] + t[1] * jr.normal(key, (4,))
+            return jnp.where(x > 1, 0, x), t[0] * (x > 1).sum()
+
+        return mvd.expect(mvd.Chain(step, jnp.zeros(4)), 2, key, paths=4096)
+
+    def oracle(t):
+        def above(x):
+            return stats.norm.sf(1, x + t[0], t[1])
+
+        def second(z):
+            return above(x if (x := t[0] + t[1] * z) <= 1 else 0)
+
+        return 4 * t[0] * (above(0) + normal_mean(second, (1 - t[0]) / t[1]))
+
+    assert_fitted(loss, [0.4, 0.7])
+    assert_matches(loss, [0.4, 0.7], oracle)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "paths", "cap"),
+    [("call_centre", 512, 0.02), ("particle_filter", 8192, 0.03), ("ambulance", 32, 0.2)],
+)
+def test_a_workload(name, paths, cap):
+    model, point, _, known, error = WORKLOADS[name]
+    slope = jax.grad(lambda t, key: mvd.expect(*model(t), key, paths=paths))
+    samples = repeat(functools.partial(slope, jnp.asarray(point)), 32)
+    ours, largest = samples.std(0, ddof=1) / np.sqrt(32), abs(known).max()
+    assert (ours < cap * largest).all(), ours
+    gap = abs(samples.mean(0) - known)
+    assert (gap < 5 * np.hypot(ours, error) + 0.03 * largest).all(), gap
+
+
+@pytest.mark.slow
+def test_the_least_element_by_its_index():
+    def loss(t, key):
+        def step(state, key):
+            x = jr.exponential(key, (20,))
+            return state, x[jnp.argmin(x)] > t
+
+        return mvd.expect(mvd.Chain(step, 0), 1, key, paths=4096)
+
+    assert_gradient(loss, 0.05, -20 * np.exp(-1), cap=0.03)
+
+
+@pytest.mark.slow
+def test_a_basket_is_refused_on_no_key():
+    """The effects of its assets' shocks can cancel, as if they could not cross it."""
+
+    def loss(strike, key):
+        def step(x, key):
+            return x + 0.1 * jr.normal(key, (8,)), 0.0
+
+        chain = mvd.Chain(step, jnp.ones(8), lambda x: jnp.log(jnp.exp(x.mean())) > strike)
+        return mvd.expect(chain, 8, key, paths=1024)
+
+    assert_matches(loss, 1.05, lambda strike: stats.norm.sf(strike, 1, 0.1), cap=0.02)
