@@ -1,7 +1,7 @@
 """Rewrite a model so that the parameters move its laws alone, and none of its jumps."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from .._core.errors import BiasError
 from .._distributions.affine import Affine
@@ -9,12 +9,14 @@ from .._distributions.base import Builtin
 from .._distributions.empirical import Empirical
 from .._graph.nodes import Node
 from .._graph.operation import Sign
+from .._graph.operations import FROZEN
 from .._graph.program import Program, Sample
 from .._graph.queries import is_discrete_draw, maker, operation, sign
 from .by_hand import with_laws_by_hand
 from .choices import with_choices_by_hand
 from .dependence import Dependence, find_dependence, moved_jumps, upstream
 from .held_samples import find_held, has_triples, hold_samples
+from .riding import with_still_levels
 from .sites import Sites, find_sites
 
 
@@ -24,7 +26,7 @@ class Scored:
 
     Attributes:
         fed_back: How many numbers of the state moved a comparison that changes the state.
-        compared: How many numbers of a step's comparisons moved.
+        compared: How many numbers moved in those comparisons.
     """
 
     sites: Sites
@@ -44,19 +46,17 @@ def as_scored(program: Program, differentiated: Sequence[Node]) -> Scored | None
     if program.find_site(program, dependence):
         return None
     compared = sum(
-        max(arg.size for arg in maker(x).args) for x in _jumps(program, dependence)
+        max(arg.size for arg in maker(x).args) for x in _lasting(program, dependence)
     )
     program = with_choices_by_hand(program, dependence)
     dependence = find_dependence(program, differentiated)
-    jumps = _jumps(program, dependence)
-    lasting = set(program.graph.ancestry(program.transition.state)).intersection(jumps)
-    behind = _behind(program, dependence, lasting)
+    behind = _behind(program, dependence, _lasting(program, dependence))
     fed_back = sum(leaf.size for leaf in program.state if leaf in behind)
     try:
-        held = _held(program, differentiated, by_hand=False)
-        if _jumps(held, find_dependence(held, differentiated)):
-            held = _held(program, differentiated, by_hand=True)
-        if _jumps(held, find_dependence(held, differentiated)):
+        for held in _attempts(program, differentiated):
+            if not _jumps(held, find_dependence(held, differentiated)):
+                break
+        else:
             return None
         sites = find_sites(held, differentiated)
         for stage in (sites.start, sites.transition):
@@ -68,7 +68,16 @@ def as_scored(program: Program, differentiated: Sequence[Node]) -> Scored | None
     return Scored(sites, fed_back, compared)
 
 
-def _held(program: Program, differentiated: Sequence[Node], *, by_hand: bool) -> Program:
+def _attempts(program: Program, differentiated: Sequence[Node]) -> Iterator[Program]:
+    yield _held(program, differentiated, by_hand=False)
+    yield _held(program, differentiated, by_hand=True)
+    program = with_still_levels(program, find_dependence(program, differentiated))
+    yield _held(program, differentiated, by_hand=True)
+
+
+def _held(
+    program: Program, differentiated: Sequence[Node], *, by_hand: bool
+) -> Program:
     dependence = find_dependence(program, differentiated)
     if by_hand:
         program = with_laws_by_hand(program, dependence)
@@ -104,12 +113,18 @@ def _jumps(program: Program, dependence: Dependence) -> list[Node]:
         node
         for stage in (program.start, program.transition)
         for node in moved_jumps(program, stage, dependence)
-        if not is_discrete_draw(node)
+        if not is_discrete_draw(node) and node.op != FROZEN
     ]
 
 
+def _lasting(program: Program, dependence: Dependence) -> list[Node]:
+    """The jumps that move, and can change the state."""
+    carried = set(program.graph.ancestry(program.transition.state))
+    return [node for node in _jumps(program, dependence) if node in carried]
+
+
 def _behind(
-    program: Program, dependence: Dependence, jumps: Sequence[Node] | set[Node]
+    program: Program, dependence: Dependence, jumps: Sequence[Node]
 ) -> set[Node]:
     """The values through which the parameters reach `jumps`."""
     operands = [arg for node in jumps for arg in maker(node).args]

@@ -18,15 +18,17 @@ _SEVERAL, _LARGE, _MANY = 4, 8, 16
 def why_score(scored: Scored) -> str:
     """The reason to prefer the score, or nothing."""
     program, flips = scored.sites.program, scored.sites.transition.flips
-    steps = program.limit if program.transition.done is None else min(program.limit, _SHORT)
+    steps = (
+        program.limit if program.transition.done is None else min(program.limit, _SHORT)
+    )
     if scored.fed_back >= _SEVERAL and steps <= _LONG:
         return "a threshold feeds back into a state of several numbers"
     if steps > _SHORT:
         return ""
     if scored.compared >= _LARGE:
-        return "many numbers are compared"
+        return "a comparison of many numbers changes the state"
     drawn = sum(x.value.size for x in program.transition.samples)
-    if scored.compared and drawn >= _LARGE and drawn * steps <= 2 * _MANY:
+    if drawn >= _LARGE and drawn * steps <= 2 * _MANY:
         return "a threshold has many draws and few steps"
     lasting = [x for x in scored.sites.start.flips + flips if x.lasting]
     if sum(x.draw.size for x in lasting) >= _MANY and steps > 1:

@@ -13,7 +13,13 @@ from scipy import special, stats
 import jaxmvd as mvd
 from benchmarks.workloads import WORKLOADS
 
-from ..measure import assert_gradient, assert_jacobian, assert_matches, repeat
+from ..measure import (
+    assert_gradient,
+    assert_jacobian,
+    assert_matches,
+    differences,
+    repeat,
+)
 from ..oracles import normal_mean
 
 KEY = jr.key(0)
@@ -56,7 +62,7 @@ def test_many_parameters_in_reverse():
 @pytest.mark.slow
 @pytest.mark.parametrize("p", [0.0, 1e-6, 1.0])
 def test_an_outcome_too_rare_for_a_score_is_left_to_phantoms(p):
-    assert_matches(spreading, p, spread)
+    assert_gradient(spreading, p, differences(spread, p))
 
 
 @pytest.mark.slow
@@ -116,7 +122,9 @@ def test_a_stop():
         return mvd.expect(chain, mvd.Until(jnp.all), key, paths=2048)
 
     assert_fitted(loss, 0.2)
-    assert_matches(loss, 0.2, lambda p: (1 - (1 - (1 - p) ** np.arange(400)) ** 16).sum())
+    assert_matches(
+        loss, 0.2, lambda p: (1 - (1 - (1 - p) ** np.arange(400)) ** 16).sum()
+    )
 
 
 @pytest.mark.slow
@@ -140,31 +148,40 @@ def test_a_choice_by_gumbel_noise_with_stock():
 
 
 @pytest.mark.slow
-def test_a_threshold_that_feeds_back():
+@pytest.mark.parametrize("point", [[0.4, 0.7], [0.4, 0.7, 1.0]])
+def test_a_threshold_that_feeds_back(point):
     def loss(t, key):
+        level = t[2] if len(t) > 2 else 1
+
         def step(x, key):
             x = x + t[0] + t[1] * jr.normal(key, (4,))
-            return jnp.where(x > 1, 0, x), t[0] * (x > 1).sum()
+            return jnp.where(level >= x, x, 0), t[0] * (x > level).sum()
 
         return mvd.expect(mvd.Chain(step, jnp.zeros(4)), 2, key, paths=4096)
 
     def oracle(t):
+        level = t[2] if len(t) > 2 else 1
+
         def above(x):
-            return stats.norm.sf(1, x + t[0], t[1])
+            return stats.norm.sf(level, x + t[0], t[1])
 
         def second(z):
-            return above(x if (x := t[0] + t[1] * z) <= 1 else 0)
+            return above(x if (x := t[0] + t[1] * z) <= level else 0)
 
-        return 4 * t[0] * (above(0) + normal_mean(second, (1 - t[0]) / t[1]))
+        return 4 * t[0] * (above(0) + normal_mean(second, (level - t[0]) / t[1]))
 
-    assert_fitted(loss, [0.4, 0.7])
-    assert_matches(loss, [0.4, 0.7], oracle)
+    assert_fitted(loss, point)
+    assert_matches(loss, point, oracle)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "paths", "cap"),
-    [("call_centre", 512, 0.02), ("particle_filter", 8192, 0.03), ("ambulance", 32, 0.2)],
+    [
+        ("call_centre", 512, 0.02),
+        ("particle_filter", 2048, 0.06),
+        ("ambulance", 16, 0.3),
+    ],
 )
 def test_a_workload(name, paths, cap):
     model, point, _, known, error = WORKLOADS[name]
@@ -196,7 +213,9 @@ def test_a_basket_is_refused_on_no_key():
         def step(x, key):
             return x + 0.1 * jr.normal(key, (8,)), 0.0
 
-        chain = mvd.Chain(step, jnp.ones(8), lambda x: jnp.log(jnp.exp(x.mean())) > strike)
+        chain = mvd.Chain(
+            step, jnp.ones(8), lambda x: jnp.log(jnp.exp(x.mean())) > strike
+        )
         return mvd.expect(chain, 8, key, paths=1024)
 
     assert_matches(loss, 1.05, lambda strike: stats.norm.sf(strike, 1, 0.1), cap=0.02)

@@ -38,7 +38,9 @@ def only_scaled(site: Threshold, fixed: Values, noise: Values) -> Flags:
 
     def look(kept: Array, added: Array) -> tuple[Array, Array]:
         """The gap and its distance, at other values of the pivots."""
-        moved = {x: (kept * fixed[x] + added * irregular(x)).astype(x.dtype) for x in draws}
+        moved = {
+            x: (kept * fixed[x] + added * irregular(x)).astype(x.dtype) for x in draws
+        }
 
         def at(size: Array) -> Array:
             changed = {node: shifted(node, size) for node in others}
