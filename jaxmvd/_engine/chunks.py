@@ -1,5 +1,6 @@
 """The mean over all paths, taken a chunk at a time."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, UInt32
 
+from .._core.catching import caught
 from .._core.errors import Kind, Problem
 from .._core.faults import CLEAR, Code, Faults, Verdict, least
 from .._estimators.base import GROUP
@@ -66,14 +68,25 @@ def _up(number: int, divisor: int) -> int:
 
 
 def mean(
-    plan: RunPlan, paths: int, mesh: Mesh | None, consts: Sequence[Any], key: Array
+    plan: RunPlan,
+    paths: int,
+    mesh: Mesh | None,
+    consts: Sequence[Any],
+    key: Array,
+    throw: bool = True,
 ) -> tuple[list[Array], list[list[Array]], Verdict]:
     """The mean total for each cost, and its Jacobian in each differentiated constant."""
     faults, count = Faults(), all_lanes(plan, paths)
     share = count if mesh is None else _up(_up(count, mesh.size), GROUP) * GROUP
 
     def on_device(device: Array, consts: Sequence[Any], key: Array) -> tuple[Any, Code]:
-        return _sums(plan, paths, share, device * np.uint32(share), consts, key, faults)
+        first = device * np.uint32(share)
+        run = functools.partial(_sums, plan, paths, share, first, consts, key, faults)
+        if throw:
+            return run()
+        # Code that is kept whole, such as a `while_loop` in the step, has its own checks.
+        (sums, code), inner = caught(run, faults)
+        return sums, least([code, inner])
 
     sums, code = over_devices(on_device, mesh, consts, key)
     values, jacobian, moments, settling = (

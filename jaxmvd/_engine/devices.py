@@ -42,8 +42,10 @@ def over_devices(
     return _on_each(local, mesh)(*args)
 
 
-def guard(verdict: Verdict, result: Any, mesh: Mesh | None) -> Any:
+def guard(verdict: Verdict, result: Any, mesh: Mesh | None, throw: bool = True) -> Any:
     """Every device raises the error. If one did, the rest would wait for it for ever."""
+    if not throw:
+        return verdict.spoil(result)
     if mesh is None or not isinstance(verdict.code, Tracer):
         return verdict.guard(result)
     return _on_each(Verdict.guard, mesh)(verdict, result)

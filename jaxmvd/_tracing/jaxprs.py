@@ -6,6 +6,10 @@ from typing import Any
 
 from jax.extend.core import Literal, jaxprs_in_params
 
+from .._core.equations import CALLS as CALLS
+from .._core.equations import RULES as RULES
+from .._core.equations import scan_counts as scan_counts
+from .._core.faults import guard_p
 from .._distributions.laws import DiscreteLaw
 from .._distributions.marks import mark_p
 from .._distributions.primitives import draw_p, require_p, words_p
@@ -13,8 +17,6 @@ from .._graph.operations import OPERATIONS, UNKNOWN
 from .._graph.queries import is_callback, result_jumps
 from .continuity import Trust
 
-CALLS = frozenset("jit pjit closed_call core_call remat2 checkpoint".split())
-RULES = frozenset("custom_jvp_call custom_vjp_call".split())
 # The code inside any other primitive is not looked at: its row says all.
 _CODE = CALLS | RULES | {"scan", "while", "cond", "custom_linear_solve", "shard_map"}
 
@@ -49,16 +51,10 @@ def draws_or_checks(equation: Any) -> bool:
 
 
 def calls_back(equation: Any) -> bool:
-    return any(is_callback(nested.primitive.name) for nested in walk(equation))
-
-
-def scan_counts(equation: Any) -> tuple[int, int]:
-    """How many of a scan's operands are constants, and how many its carry."""
-    params = equation.params
-    if "num_consts" in params:
-        return params["num_consts"], params["num_carry"]
-    consts, carry, _ = params["ft_in"].update(range(len(equation.invars))).unpack()
-    return len(list(consts)), len(list(carry))
+    return any(
+        is_callback(nested.primitive.name) or nested.primitive is guard_p
+        for nested in walk(equation)
+    )
 
 
 def contains(equation: Any, name: str) -> bool:
