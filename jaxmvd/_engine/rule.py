@@ -32,10 +32,16 @@ class Simulation:
     """A model and how to run it. Tasks that compute the same function are equal."""
 
     def __init__(
-        self, program: Program, method: Method, paths: int, mesh: Mesh | None = None
+        self,
+        program: Program,
+        method: Method,
+        paths: int,
+        mesh: Mesh | None = None,
+        throw: bool = True,
     ) -> None:
         self.program, self.method, self.paths, self.mesh = program, method, paths, mesh
-        self._name: Hashable = program.signature(), method, paths, mesh
+        self.throw = throw
+        self._name: Hashable = program.signature(), method, paths, mesh, throw
         self._hash = hash(self._name)
 
     def estimator(self, differentiated: tuple[int, ...]) -> Estimator:
@@ -82,7 +88,9 @@ def _compiled(
     plan = simulation.plan(differentiated)
 
     def jaxmvd_expect(consts: Sequence[Any], key: Array) -> Any:
-        return chunks.mean(plan, simulation.paths, simulation.mesh, consts, key)
+        return chunks.mean(
+            plan, simulation.paths, simulation.mesh, consts, key, simulation.throw
+        )
 
     return jax.jit(jaxmvd_expect)
 
@@ -92,7 +100,7 @@ def mean_total(
     simulation: Simulation, consts: Sequence[Any], key: Array
 ) -> list[Array]:
     values, _, verdict = _compiled(simulation, ())(consts, key)
-    return guard(verdict, values, simulation.mesh)
+    return guard(verdict, values, simulation.mesh, simulation.throw)
 
 
 @functools.partial(mean_total.defjvp, symbolic_zeros=True)
@@ -105,7 +113,9 @@ def _mean_total_jvp(
     values, jacobian, verdict = _compiled(simulation, differentiated)(
         tuple(consts), key
     )
-    values, jacobian = guard(verdict, (values, jacobian), simulation.mesh)
+    values, jacobian = guard(
+        verdict, (values, jacobian), simulation.mesh, simulation.throw
+    )
     changes = []
     for value, blocks in zip(values, jacobian, strict=True):
         change = jnp.zeros_like(value)
