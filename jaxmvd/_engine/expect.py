@@ -22,6 +22,7 @@ def expect(
     paths: int = 1024,
     method: Method = _AUTO,
     mesh: Mesh | None = None,
+    throw: bool = True,
 ) -> PyTree:
     """The mean total cost of `paths` simulated paths. Its gradient is unbiased.
 
@@ -38,6 +39,9 @@ def expect(
         method: How to estimate the gradient.
         mesh: The devices among which to share the paths. By default, those of
             `jax.set_mesh` if it is in force. The result does not depend on them.
+        throw: With `False`, an error that only the running program can find gives NaN
+            in the value and the gradient instead. The program then never calls Python,
+            so `jax.export` and JAX's persistent cache can store it.
 
     Returns:
         Floats in the pytree and the shapes of the cost.
@@ -57,8 +61,10 @@ def expect(
         raise TypeError(
             f"`method` must be a method such as `mvd.Phantom()`, but got {method!r}."
         )
+    if not isinstance(throw, bool):
+        raise TypeError(f"`throw` must be `True` or `False`, but got {throw!r}.")
     traced = trace(process, horizon, key, method._timing)
-    simulation = Simulation(traced.program, method, paths, as_mesh(mesh))
+    simulation = Simulation(traced.program, method, paths, as_mesh(mesh), throw)
     with simulation.scope():
         values = mean_total(simulation, traced.consts, key)
     return traced.cost_tree.unflatten(values)
