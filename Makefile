@@ -14,7 +14,7 @@ test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n auto -m "not slow"
 
 test-slow: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n auto -m slow --ignore tests/sweep $(SKIP)
+	$(BIN)/python -m pytest -q -n auto -m slow --ignore tests/sweep
 
 sweep: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n auto tests/sweep

@@ -8,7 +8,7 @@ import re
 import jax
 import numba
 
-from benchmarks import devices, genes, growth, methods, speed, steady
+from benchmarks import devices, genes, growth, methods, real_size, speed, steady
 
 PAGE = pathlib.Path(__file__).parent.parent / "docs" / "performance.md"
 
@@ -22,6 +22,10 @@ def machine() -> str:
 
 SECTIONS = {
     "machine": machine,
+    "workloads": real_size.workloads,
+    "others": real_size.others,
+    "named": real_size.against_named,
+    "numba": real_size.against_numba,
     "speed": speed.report,
     "growth": growth.report,
     "devices": devices.report,

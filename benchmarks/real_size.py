@@ -1,5 +1,6 @@
 """Models of real size, against central differences of `expect` under common keys."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -9,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmvd as mvd
-from benchmarks.measure import Contender, figure, race, table, timed
+from benchmarks.handwritten_workloads import KERNELS
+from benchmarks.measure import Contender, figure, per_path, race, table, timed
 from benchmarks.other_models import OTHERS, Model
 from benchmarks.workloads import WORKLOADS
 
-PATHS, REPEATS = 256, 100
-NAMED = mvd.Phantom(), mvd.Phantom(continuous=True), mvd.GLR(), mvd.Score()
+PATHS, REPEATS = 256, 50
+NAMED = {"Phantom()": mvd.Phantom(), "Score()": mvd.Score()}
 
 
 def loss(model: Model, t: jax.Array, key: jax.Array, **options: Any) -> jax.Array:
@@ -56,25 +58,17 @@ def geometric(numbers: Any) -> float:
 
 
 def row(name: str, model: Model, point: np.ndarray, steps: np.ndarray) -> list[Any]:
-    theirs, ours, named = differences(model, point, steps), gradient(model, point), {}
-    for method in NAMED:
-        try:
-            named[method] = gradient(model, point, method=method)
-        except mvd.BiasError:
-            continue
-    race(theirs, ours, *named.values())
+    theirs, ours = race(differences(model, point, steps), gradient(model, point))
     error = np.sqrt((ours.variance + theirs.variance) / (PATHS * REPEATS))
     allowed = 5 * error + 0.05 * abs(theirs.mean).max()
     if (abs(ours.mean - theirs.mean) > allowed).any():
         raise AssertionError(f"{name}: {ours.mean}, but differences give {theirs.mean}")
-    leads = [geometric(one.cost / ours.cost) for one in named.values()]
     return [
         f"`{name}`",
         geometric(theirs.cost / ours.cost),
         geometric(theirs.variance / ours.variance),
         theirs.seconds / ours.seconds,
         ours.compile / theirs.compile,
-        min(leads, default="all refuse"),
     ]
 
 
@@ -82,7 +76,7 @@ def report(models: Iterable[tuple[str, tuple]]) -> str:
     rows = sorted((row(name, *x[:3]) for name, x in models), key=lambda x: -x[1])
     header = (
         *("Model", "Efficiency over differences", "From variance", "From time"),
-        *("First call over the simulation's", "`Auto` over the best named method"),
+        "First call over the simulation's",
     )
     mean = figure(geometric([one[1] for one in rows]))
     return f"{table(header, rows)}\n\nThe geometric mean is **{mean}**."
@@ -94,3 +88,34 @@ def workloads() -> str:
 
 def others() -> str:
     return report(OTHERS.items())
+
+
+def against_numba() -> str:
+    rows = []
+    for name, kernel in KERNELS.items():
+        model, point, steps, known, error = WORKLOADS[name]
+        ours = gradient(model, point)
+        theirs = per_path(functools.partial(kernel, point, np.array(steps), 4096), 4)
+        race(ours, theirs)
+        noise = np.sqrt(theirs.variance / (4 * 4096) + error**2)
+        if (abs(theirs.mean - known) > 5 * noise + 0.03 * abs(known).max()).any():
+            raise AssertionError(f"{name}: Numba gives {theirs.mean}, not {known}")
+        ratios = theirs.cost / ours.cost, theirs.variance / ours.variance
+        rows.append(
+            [f"`{name}`", *map(geometric, ratios), theirs.seconds / ours.seconds]
+        )
+    return table(("Model", "Efficiency over Numba", "From variance", "From time"), rows)
+
+
+def against_named() -> str:
+    rows = []
+    for name, (model, point, *_) in WORKLOADS.items():
+        named = {}
+        for label, method in NAMED.items():
+            # A refusal at run time comes through JAX, as a `RuntimeError`.
+            with contextlib.suppress(mvd.BiasError, jax.errors.JaxRuntimeError):
+                named[label] = gradient(model, point, method=method)
+        ours = race(gradient(model, point), *named.values(), rounds=3)[0]
+        leads = {label: geometric(x.cost / ours.cost) for label, x in named.items()}
+        rows.append([f"`{name}`", *(leads.get(label, "refused") for label in NAMED)])
+    return table(("`Auto` leads by", *(f"`{label}`" for label in NAMED)), rows)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import time
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._core.bits import as_key
+from .._core.compiling import compiled
 from .._core.errors import whole_number
 from .exactness import exact
 from .flat import FlatLoss, Loss
@@ -26,6 +28,8 @@ _RANDOM_DIRECTIONS = 3
 _STEPS = 0.2 * 0.5 ** np.arange(7)
 # Agreement counts only if a bias of this share of the gradient would have shown.
 _RESOLUTION = 0.25
+# An efficiency that the noise of its own measurement does not explain.
+_BEATEN = 0.5
 
 Samples = Float[np.ndarray, " repeats"]
 
@@ -36,6 +40,8 @@ class Row(NamedTuple):
     Attributes:
         bias: The allowance for the bias of the differences.
         tolerance: The largest gap that this bias and the noise could explain.
+        efficiency: 1 / (variance × time) of the gradient, over that of central
+            differences of this step in all the parameters. NaN if either has no noise.
     """
 
     name: str
@@ -47,6 +53,7 @@ class Row(NamedTuple):
     bias: float
     tolerance: float
     verdict: str = INCONCLUSIVE
+    efficiency: float = np.nan
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -60,6 +67,25 @@ class Check:
         """The worst of the rows': "disagree", "inconclusive" or "agree"."""
         verdicts = {row.verdict for row in self.rows}
         return next(one for one in (DISAGREE, INCONCLUSIVE, AGREE) if one in verdicts)
+
+    @property
+    def efficiency(self) -> float:
+        """The geometric mean of the rows'. Below 1, differences are the more efficient."""
+        known = [row.efficiency for row in self.rows if np.isfinite(row.efficiency)]
+        return float(np.exp(np.mean(np.log(known)))) if known else np.nan
+
+    def _comparison(self) -> str:
+        if np.isnan(self.efficiency):
+            return ""
+        text = (
+            f"\nIn 1 / (variance × time), the gradient is {self.efficiency:.2g} times as "
+            "efficient as these differences."
+        )
+        if self.efficiency < _BEATEN:
+            text += (
+                " `mvd.differences` would serve better, if their bias is acceptable."
+            )
+        return text
 
     def __repr__(self) -> str:
         header = "", "gradient", "differences", "step", "their bias", "verdict"
@@ -83,7 +109,8 @@ class Check:
             "from 0.",
         }
         body = table(header, cells, right=range(1, 5))
-        return f"{body}\n\nVerdict: {self.verdict}. {advice[self.verdict]}"
+        verdict = f"Verdict: {self.verdict}. {advice[self.verdict]}"
+        return f"{body}\n\n{verdict}{self._comparison()}"
 
 
 def check(loss: Loss, params: PyTree, key: PRNGKeyArray, *, repeats: int = 32) -> Check:
@@ -101,7 +128,8 @@ def check(loss: Loss, params: PyTree, key: PRNGKeyArray, *, repeats: int = 32) -
 
     Returns:
         A `Check`, which prints as a table. Its `verdict` is "agree", "disagree", or
-        "inconclusive" if the noise is too large or no path saw a change.
+        "inconclusive" if the noise is too large or no path saw a change. Its `efficiency`
+        is that of the gradient over that of the differences, good to a factor of about 2.
 
     Examples:
         >>> def loss(x, key):
@@ -111,22 +139,20 @@ def check(loss: Loss, params: PyTree, key: PRNGKeyArray, *, repeats: int = 32) -
     """
     flat, repeats = FlatLoss(loss, params), whole_number(repeats, "repeats", least=16)
     spare, other, *keys = jax.random.split(as_key(key), repeats + 2)
-    # Outside `jit` first, where an error is a plain exception.
-    steepest = jax.grad(flat.scalar)(flat.point, spare)
     scalar = functools.partial(flat.scalar)
-    gradient, value = jax.jit(jax.grad(scalar)), jax.jit(scalar)
-    gradients = np.array([gradient(flat.point, key) for key in keys], float)
+    gradient, value = compiled(jax.grad(scalar)), compiled(scalar)
+    steepest = gradient(flat.point, spare)
+    gradients, gradient_time = _timed(gradient, flat.point, keys)
+    centre, value_time = _timed(value, flat.point, keys)
 
     def values(point: Array) -> Samples | None:
         """None where the model rejects the parameters."""
         try:
-            flat.scalar(point, spare)
             found = np.array([value(point, key) for key in keys], float)
         except (ValueError, RuntimeError):
             return None
         return found if np.isfinite(found).all() else None
 
-    centre = np.array([value(flat.point, key) for key in keys], float)
     directions = _directions(flat, steepest, other)
     rows = [
         _compare(
@@ -134,6 +160,8 @@ def check(loss: Loss, params: PyTree, key: PRNGKeyArray, *, repeats: int = 32) -
         )
         for name, unit, size in directions
     ]
+    speed = 2 * flat.point.size * value_time / gradient_time
+    rows = [row._replace(efficiency=speed * _variance_ratio(row)) for row in rows]
     # A direction in which nothing changes is judged on the scale of the others.
     sizes = [size for *_, size in directions]
     change = max(abs(row.grad) * size for row, size in zip(rows, sizes, strict=True))
@@ -157,6 +185,24 @@ def check(loss: Loss, params: PyTree, key: PRNGKeyArray, *, repeats: int = 32) -
             for row, (_, unit, size) in zip(rows, directions, strict=True)
         )
     )
+
+
+def _timed(
+    function: Callable[..., Array], point: Array, keys: list[PRNGKeyArray]
+) -> tuple[np.ndarray, float]:
+    """The result for each key, and the median time."""
+    results, times = [], [time.perf_counter()]
+    for key in keys:
+        results.append(np.asarray(function(point, key), float))
+        times.append(time.perf_counter())
+    return np.array(results), float(np.median(np.diff(times)))
+
+
+def _variance_ratio(row: Row) -> float:
+    """Of the differences over the gradient, if each has more noise than rounding."""
+    errors = row.difference_stderr, row.grad_stderr
+    noisy = all(error > 1e-6 * abs(row.grad) for error in errors)
+    return (errors[0] / errors[1]) ** 2 if noisy else np.nan
 
 
 def _directions(

@@ -102,3 +102,14 @@ def test_check_of_a_module_takes_a_few_directions():
 def test_bad_arguments(loss, params, match):
     with pytest.raises(TypeError, match=match):
         mvd.check(loss, params, KEY)
+
+
+def test_check_says_when_differences_would_serve_better():
+    def loss(rate, key):
+        chain = mvd.Chain(lambda x, key: (x, mvd.Exponential(rate).sample(key)), 0)
+        return mvd.expect(chain, 1000, key, paths=1, method=mvd.Score())
+
+    result = mvd.check(loss, 1.0, KEY)
+    assert result.efficiency < 0.01
+    assert "`mvd.differences` would serve better" in repr(result)
+    assert "efficient" not in repr(mvd.check(lambda x, key: x * x, 1.0, KEY))
