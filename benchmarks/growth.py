@@ -47,8 +47,8 @@ def rows() -> Iterator[list]:
     yield ["MB for 1,021 weights, 10⁴ steps and 1,024 paths", size, "", "2,000 MB"]
 
     lattices = (functools.partial(small.lattice, side=side) for side in (5, 25))
-    small, large = times(0.5, *lattices)
-    per_cell = small / 25 / 1280 * 1e9, large / 625 / 1280 * 1e9
+    few, many = times(0.5, *lattices)
+    per_cell = few / 25 / 1280 * 1e9, many / 625 / 1280 * 1e9
     yield pair("ns a cell on lattices of 5 × 5 and 25 × 25", *per_cell, "well below 25")
 
     for steps in 100, 1000:

@@ -16,6 +16,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 _einsum = functools.partial(jnp.einsum, precision="highest")
+# V often rests on the difference of two like features, such as a clock and a due time.
+_LIGHT = 0.1
 
 
 class Rows(NamedTuple):
@@ -121,7 +123,7 @@ def _fit_value(features: Array, to_come: Array) -> _Value:
     # Rounding is all that is left of a feature that never changes.
     floor = total * (1e-4 * centres) ** 2
     excess = to_come - level * weight[:, 0]
-    slopes = _ridge(centred, excess, floor)
+    slopes = _ridge(centred, excess, floor, _LIGHT)
     excess = jnp.where(weight[:, 0] > 0, excess / weight[:, 0], 0)
     return _Value(centres, slopes, level, excess.min(), excess.max())
 
@@ -144,13 +146,14 @@ def _ridge(
     columns: Float[Array, "rows columns lanes"],
     target: Float[Array, "rows lanes"],
     floor: Array | float = 0.0,
+    strength: float = 1.0,
 ) -> Float[Array, " columns"]:
     flat = jnp.moveaxis(columns, 1, 0).reshape(columns.shape[1], -1)
     gram = _einsum("in,jn->ij", flat, flat)
     size = jnp.sqrt(jnp.diagonal(gram) + floor)
     scale = jnp.where(size > 0, 1 / size, 0)
     shrink = 1e-3 + len(gram) / (1 + (target != 0).sum().astype(gram.dtype))
-    gram = gram * scale[:, None] * scale[None] + shrink * jnp.eye(len(gram))
+    gram = gram * scale[:, None] * scale[None] + strength * shrink * jnp.eye(len(gram))
     right = scale * _einsum("in,n->i", flat, target.ravel())
     slopes = scale * jnp.linalg.solve(gram, right)
     return jnp.where(jnp.isfinite(slopes).all(), slopes, 0)
