@@ -7,6 +7,8 @@ NOT_CALLED = {
     "jnp.bcomplex32": "cannot be lowered",
     "jnp.complex32": "cannot be lowered",
     "jnp.float8_e5m3fnu": "XLA cannot compile it for a CPU",
+    "jnp.histogram": "with edges that follow the data, it takes over 5 minutes to judge",
+    "jnp.histogramdd": "the same",
     "jnp.fromfile": "reads a file",
     "jnp.load": "reads a file",
     "jnp.save": "writes a file",
