@@ -136,6 +136,9 @@ def _as_draw(
     outcome = builder.graph.add(choice.op, still, *kept)
     factors = [current[factor] for factor in line.factors]
 
+    # The -inf of `log(0)` moves, and that of a mask does not.
+    logged = any(x.op == "log" for x in builder.graph.ancestry([offset]))
+
     def slope(factors: list[Array]) -> Any:
         return functools.reduce(jnp.multiply, factors, 1.0)
 
@@ -143,6 +146,8 @@ def _as_draw(
         (axis,) = choice.params["axes"]
         logits = jnp.moveaxis(-line.sign * offset / slope(factors), axis, -1)
         with jax.named_scope(CONTINUOUS):
+            if not logged:
+                logits = jnp.where(logits == -jnp.inf, -jnp.inf, logits)
             usable = jnp.isfinite(logits.max(-1, keepdims=True))
             sure = jax.nn.one_hot(outcome, logits.shape[-1], dtype=logits.dtype)
             probs = jnp.where(

@@ -7,6 +7,7 @@ held, its score takes the place of the threshold.
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from .._distributions.laws import StandardNormal
 from .._graph.nodes import Node
@@ -41,6 +42,10 @@ def _rides(program: Program, value: Node, level: Node, comparison: Node) -> bool
     return bool(draws) and normal and apart and value.shape == comparison.shape
 
 
+def _change(level: Array, still: Array) -> Array:
+    return jnp.where(jnp.isfinite(still), level - still, 0)
+
+
 def _shift(program: Program, stage: Stage, levels: dict[Node, Node]) -> Stage:
     graph, builder = program.graph, Builder(program.graph)
     sides: dict[Node, dict[Node, Node]] = {}
@@ -51,7 +56,7 @@ def _shift(program: Program, stage: Stage, levels: dict[Node, Node]) -> Stage:
             moving, scope = current.get(level, level), Scope(old.source)
             like = moving.shape, moving.dtype, {"trusted": True}
             still = graph.add(FROZEN, [moving], *like, lax.stop_gradient, old.source)
-            zero = builder.call(jnp.subtract, moving, still, scope=scope)
+            zero = builder.call(_change, moving, still, scope=scope)
             rider = builder.call(jnp.subtract, new, zero, scope=scope)
             sides[old] = {old: rider, level: still}
             new = builder.call(jnp.add, rider, zero, scope=scope)

@@ -45,6 +45,7 @@ def as_scored(program: Program, differentiated: Sequence[Node]) -> Scored | None
         return None
     if program.find_site(program, dependence):
         return None
+    stopped = _stops_a_slope(program, dependence)
     compared = sum(
         max(arg.size for arg in maker(x).args) for x in _lasting(program, dependence)
     )
@@ -64,6 +65,8 @@ def as_scored(program: Program, differentiated: Sequence[Node]) -> Scored | None
     except BiasError:
         return None
     if sites.start.thresholds or sites.transition.thresholds:
+        return None
+    if stopped and held.start.samples + held.transition.samples:
         return None
     return Scored(sites, fed_back, compared)
 
@@ -85,7 +88,7 @@ def _held(
     behind = _behind(program, dependence, _jumps(program, dependence))
 
     def chosen(sample: Sample) -> bool:
-        return sample.value in behind and _has_score(sample)
+        return sample.value in behind and _has_score(sample, dependence)
 
     return hold_samples(program, differentiated, chosen, scored=True)
 
@@ -99,12 +102,34 @@ def _is_plain(sample: Sample) -> bool:
     return issubclass(sample.form.kind, Builtin) and not has_triples(sample)
 
 
-def _has_score(sample: Sample) -> bool:
-    if sample.form.kind is Affine:
+def _has_score(sample: Sample, dependence: Dependence) -> bool:
+    """One that is finite on every path. A shape's is not, where a draw rounds to an end."""
+    for name, array in zip(sample.form.names, sample.arrays, strict=True):
+        if array in dependence.moving and name not in ("loc", "scale", "rate"):
+            return False
         # A scale that is 0 on some paths or in some elements leaves an atom.
-        scale = sample.arrays[1]
-        return not scale.varies or sign(scale) is Sign.POSITIVE
+        if name == "scale" and sign(array) is not Sign.POSITIVE:
+            if array.varies or any("zeros" in x.params for x in _operands(array)):
+                return False
     return sample.form.kind is not Empirical and not sample.form.crowded
+
+
+def _operands(node: Node) -> Iterator[Node]:
+    """`node`, and the factors of which it is a product or a copy."""
+    yield node
+    if node.op == "mul" or operation(node).copies:
+        for arg in node.args:
+            yield from _operands(arg)
+
+
+def _stops_a_slope(program: Program, dependence: Dependence) -> bool:
+    """A score would bring back the slope that the user has stopped."""
+    return any(
+        node.op == "stop_gradient"
+        and not node.params.get("trusted")
+        and dependence.both(node.args[0])
+        for node in program.graph.ancestry(program.nodes)
+    )
 
 
 def _jumps(program: Program, dependence: Dependence) -> list[Node]:
