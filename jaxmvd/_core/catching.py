@@ -75,6 +75,8 @@ class _Catcher:
         if any(x.primitive in (guard_p, require_p) for x in equations.nested(equation)):
             if name in equations.CALLS | equations.RULES:
                 return self.run(equations.called(equation), code, *args)
+            if name == "custom_vmap_call":
+                return self.run(params["call"], code, *args)
             if name == "scan":
                 return self._scan(equation, code, args)
             if name == "while":

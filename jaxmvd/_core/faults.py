@@ -115,6 +115,7 @@ guard_p = define(
     jvp=_guard_jvp,
     batch=_guard_batch,
     several=True,
+    raises=True,
 )
 
 

@@ -43,6 +43,7 @@ require_p = define(
     eager=_require_now,
     jvp=_require_jvp,
     transpose=_require_transpose,
+    raises=True,
 )
 
 

@@ -1,9 +1,11 @@
 """What all distributions share."""
 
 import abc
+import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,13 +15,50 @@ from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._core.bits import as_key
+from .._core.flags import is_own, lenient
 from .laws import Law
 from .marks import mark
 from .primitives import draw
-from .ranges import Range
+from .ranges import PROBABILITY, Range
 
 Shape = int | Sequence[int]
 Parameter = ArrayLike | Sequence[Any]
+Moments = tuple[ArrayLike, ArrayLike]
+_Value = TypeVar("_Value")
+
+_SUMMARIES = {"batch_shape", "mean", "variance", "cdf", "icdf"}
+_METHODS = {"sample", "log_prob", "survival", "cdf", "icdf", "weak_derivative"}
+
+
+class _Property(Generic[_Value]):
+    """A property that gives way to a subclass's field of the same name."""
+
+    def __init__(self, function: Callable[[Any], _Value]) -> None:
+        self._function, self.__doc__ = lenient(function), function.__doc__
+
+    def __get__(self, instance: Any, _: Any = None) -> _Value:
+        return self if instance is None else self._function(instance)  # pyright: ignore
+
+
+def _as_sample(cls: Any, plain: Callable[..., Array]) -> Callable[..., Array]:
+    """The method `plain`, which also takes `sample_shape` and marks its result."""
+    names = inspect.signature(plain).parameters
+    renames = "sample_shape" not in names and "shape" in names
+
+    @functools.wraps(plain)
+    def sample(self: Any, key: PRNGKeyArray, *args: Any, **kwargs: Any) -> Array:
+        if renames and "sample_shape" in kwargs:
+            if "shape" in kwargs:
+                raise TypeError("Give `shape` or `sample_shape`, and not both.")
+            kwargs["shape"] = kwargs.pop("sample_shape")
+        value = plain(self, key, *args, **kwargs)
+        owner = next(base for base in type(self).__mro__ if "sample" in vars(base))
+        usual = len(args) + len(kwargs) <= 1 and set(kwargs) <= {"shape"}
+        if not (cls._marked and owner is cls and usual):
+            return value
+        return mark(value, self, key, as_shape(*args, *kwargs.values()))
+
+    return sample
 
 
 class WeakDerivative(NamedTuple):
@@ -55,23 +94,15 @@ class Distribution(eqx.Module):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        if "sample" not in vars(cls) or not cls._marked:
-            return
-        plain = vars(cls)["sample"]
-
-        @functools.wraps(plain)
-        def sample(self: Any, key: PRNGKeyArray, *args: Any, **kwargs: Any) -> Array:
-            value = plain(self, key, *args, **kwargs)
-            owner = next(base for base in type(self).__mro__ if "sample" in vars(base))
-            if (
-                owner is not cls
-                or len(args) + len(kwargs) > 1
-                or set(kwargs) - {"shape"}
-            ):
-                return value
-            return mark(value, self, key, as_shape(*args, *kwargs.values()))
-
-        cls.sample = sample
+        # A field may have one of these names. It must not get what it hides as a default.
+        for name in _SUMMARIES.intersection(inspect.get_annotations(cls)) - set(
+            vars(cls)
+        ):
+            setattr(cls, name, dataclasses.field())
+        for name in _METHODS.intersection(vars(cls)) if is_own(cls) else ():
+            setattr(cls, name, lenient(vars(cls)[name]))
+        if "sample" in vars(cls):
+            cls.sample = _as_sample(cls, vars(cls)["sample"])
 
     @abc.abstractmethod
     def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Array:
@@ -81,7 +112,7 @@ class Distribution(eqx.Module):
 
         Args:
             key: A JAX random key.
-            shape: How many draws to make.
+            shape: How many draws to make. As in NumPyro, it may be called `sample_shape`.
 
         Returns:
             Floats, or integers if the distribution is discrete.
@@ -124,6 +155,73 @@ class Distribution(eqx.Module):
             0.368
         """
         raise NotImplementedError(f"`{type(self).__name__}` has no `survival`.")
+
+    @lenient
+    def cdf(self, value: ArrayLike) -> Float[Array, "..."]:
+        """P(X <= value).
+
+        Use it for a service level. A subclass gets it from its `survival`.
+
+        Args:
+            value: Where to take it. It broadcasts with the parameters.
+
+        Returns:
+            A probability for each value.
+
+        Examples:
+            >>> print(f"{mvd.Poisson(1.0).cdf(1):.3f}")
+            0.736
+        """
+        try:
+            return 1 - self.survival(value)
+        except NotImplementedError:
+            raise NotImplementedError(
+                f"`{type(self).__name__}` has no `cdf`."
+            ) from None
+
+    @lenient
+    def icdf(self, q: ArrayLike) -> Array:
+        """The least value at which `cdf` reaches `q`.
+
+        Use it for a quantile, such as the stock that meets 95% of days' demand.
+
+        Args:
+            q: From 0 to 1. It broadcasts with the parameters.
+
+        Returns:
+            Floats, or integers if the distribution is discrete.
+
+        Examples:
+            >>> print(mvd.Poisson(10.0).icdf(0.95))
+            15
+        """
+        q = as_parameter(q)
+        dtype = float_type(q, *filter(eqx.is_inexact_array, jax.tree.leaves(self)))
+        return self._icdf(jnp.asarray(PROBABILITY.check("`q` of `icdf`", q), dtype))
+
+    def _icdf(self, level: Array) -> Array:
+        raise NotImplementedError(f"`{type(self).__name__}` has no `icdf`.")
+
+    @_Property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape of one draw, less the last axis if that is a vector's."""
+        shape = jax.eval_shape(lambda: self.sample(jax.random.key(0))).shape
+        return shape[:-1] if self._vector else shape
+
+    @_Property
+    def mean(self) -> Float[Array, "..."]:
+        """The mean, shaped like one draw. It is NaN if there is none."""
+        return jnp.broadcast_arrays(*self._moments())[0]
+
+    @_Property
+    def variance(self) -> Float[Array, "..."]:
+        """The variance of each element of one draw. It may be infinite."""
+        return jnp.broadcast_arrays(*self._moments())[1]
+
+    def _moments(self) -> Moments:
+        raise NotImplementedError(
+            f"`{type(self).__name__}` has no `mean` or `variance`."
+        )
 
     def weak_derivative(self, name: str) -> WeakDerivative:
         """The triple (c, plus, minus) of the parameter `name`.

@@ -7,14 +7,24 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.core import Tracer
-from jax.scipy.special import betainc, gammaincc, xlogy
+from jax.scipy.special import betainc, gammaincc, gammaln, ndtri, xlogy
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .._core.bits import as_key
 from . import saddle_point
-from .base import Builtin, Parameter, Shape, as_parameter, on_support, sample_law
+from .base import (
+    Builtin,
+    Moments,
+    Parameter,
+    Shape,
+    as_parameter,
+    on_support,
+    sample_law,
+)
 from .gamma import LogGammaLaw
+from .incomplete import beta_cdf, gamma_tails
 from .laws import Reals, StandardExponential, StandardNormal, StandardUniform
+from .quantiles import real_quantile
 from .ranges import FINITE, NONNEGATIVE, POSITIVE, Range
 from .triples import Part, PointMass, tilted
 
@@ -24,6 +34,14 @@ _ORDERED = Range("at least `low`", lambda high, low: high >= low)
 def _normal_log_prob(value: ArrayLike, loc: Array, scale: Array) -> Reals:
     standard = jnp.subtract(value, loc) / scale
     return -0.5 * standard**2 - jnp.log(scale) - 0.5 * math.log(2 * math.pi)
+
+
+def _gamma_cdf(value: Reals, concentration: Reals) -> Reals:
+    return gamma_tails(value, concentration)[0]
+
+
+def _beta_cdf(value: Reals, first: Reals, second: Reals) -> Reals:
+    return beta_cdf(value, 1 - value, first, second)
 
 
 def _normal_triples(law: Any, forward: Any, backward: Any) -> dict[str, Any]:
@@ -82,6 +100,18 @@ class Normal(Builtin):
         loc, scale = self._checked()
         return StandardNormal().tails(jnp.subtract(value, loc) / scale)[1]
 
+    def cdf(self, value: ArrayLike) -> Reals:
+        loc, scale = self._checked()
+        return StandardNormal().tails(jnp.subtract(value, loc) / scale)[0]
+
+    def _icdf(self, level: Reals) -> Reals:
+        loc, scale = self._checked()
+        return loc + scale * ndtri(level)
+
+    def _moments(self) -> Moments:
+        loc, scale = self._checked()
+        return loc, scale**2
+
     def log_prob(self, value: ArrayLike) -> Reals:
         return _normal_log_prob(value, *self._checked())
 
@@ -117,6 +147,19 @@ class LogNormal(Builtin):
     def survival(self, value: ArrayLike) -> Reals:
         return Normal(*self._checked()).survival(jnp.log(jnp.maximum(value, 0)))
 
+    def cdf(self, value: ArrayLike) -> Reals:
+        inside = jnp.logical_not(jnp.less_equal(value, 0))
+        log = jnp.log(jnp.where(inside, value, 1))
+        return jnp.where(inside, Normal(*self._checked()).cdf(log), 0)
+
+    def _icdf(self, level: Reals) -> Reals:
+        return jnp.exp(Normal(*self._checked())._icdf(level))
+
+    def _moments(self) -> Moments:
+        loc, scale = self._checked()
+        mean = jnp.exp(loc + scale**2 / 2)
+        return mean, mean**2 * jnp.expm1(scale**2)
+
     def log_prob(self, value: ArrayLike) -> Reals:
         inside = jnp.greater(value, 0)
         log = jnp.log(jnp.where(inside, value, 1))
@@ -151,6 +194,16 @@ class Exponential(Builtin):
 
     def survival(self, value: ArrayLike) -> Reals:
         return jnp.exp(-self._checked()[0] * jnp.maximum(value, 0))
+
+    def cdf(self, value: ArrayLike) -> Reals:
+        return -jnp.expm1(-self._checked()[0] * jnp.maximum(value, 0))
+
+    def _icdf(self, level: Reals) -> Reals:
+        return -jnp.log1p(-level) / self._checked()[0]
+
+    def _moments(self) -> Moments:
+        (rate,) = self._checked()
+        return 1 / rate, 1 / rate**2
 
     def log_prob(self, value: ArrayLike) -> Reals:
         (rate,) = self._checked()
@@ -192,6 +245,18 @@ class Gamma(Builtin):
     def survival(self, value: ArrayLike) -> Reals:
         concentration, rate = self._checked()
         return gammaincc(concentration, rate * jnp.maximum(value, 0))
+
+    def cdf(self, value: ArrayLike) -> Reals:
+        concentration, rate = self._checked()
+        return _gamma_cdf(rate * value, concentration)
+
+    def _icdf(self, level: Reals) -> Reals:
+        concentration, rate = self._checked()
+        return real_quantile(_gamma_cdf, (0, math.inf), level, concentration) / rate
+
+    def _moments(self) -> Moments:
+        concentration, rate = self._checked()
+        return concentration / rate, concentration / rate**2
 
     def log_prob(self, value: ArrayLike) -> Reals:
         concentration, rate = self._checked()
@@ -239,6 +304,20 @@ class Weibull(Builtin):
     def survival(self, value: ArrayLike) -> Reals:
         scale, concentration = self._checked()
         return jnp.exp(-((jnp.maximum(value, 0) / scale) ** concentration))
+
+    def cdf(self, value: ArrayLike) -> Reals:
+        scale, concentration = self._checked()
+        return -jnp.expm1(-((jnp.maximum(value, 0) / scale) ** concentration))
+
+    def _icdf(self, level: Reals) -> Reals:
+        scale, concentration = self._checked()
+        return scale * (-jnp.log1p(-level)) ** (1 / concentration)
+
+    def _moments(self) -> Moments:
+        scale, concentration = self._checked()
+        first, second = gammaln(1 + 1 / concentration), gammaln(1 + 2 / concentration)
+        mean = scale * jnp.exp(first)
+        return mean, mean**2 * jnp.expm1(second - 2 * first)
 
     def log_prob(self, value: ArrayLike) -> Reals:
         scale, concentration = self._checked()
@@ -296,6 +375,18 @@ class Uniform(Builtin):
         low, high = self._checked()
         return jnp.clip((high - value) / (high - low), 0, 1)
 
+    def cdf(self, value: ArrayLike) -> Reals:
+        low, high = self._checked()
+        return jnp.clip(jnp.subtract(value, low) / (high - low), 0, 1)
+
+    def _icdf(self, level: Reals) -> Reals:
+        low, high = self._checked()
+        return low + (high - low) * level
+
+    def _moments(self) -> Moments:
+        low, high = self._checked()
+        return (low + high) / 2, (high - low) ** 2 / 12
+
     def log_prob(self, value: ArrayLike) -> Reals:
         low, high = self._checked()
         return on_support((low <= value) & (high >= value), -jnp.log(high - low))
@@ -337,6 +428,22 @@ class Pareto(Builtin):
     def survival(self, value: ArrayLike) -> Reals:
         scale, alpha = self._checked()
         return (scale / jnp.maximum(value, scale)) ** alpha
+
+    def _icdf(self, level: Reals) -> Reals:
+        scale, alpha = self._checked()
+        return scale * jnp.exp(-jnp.log1p(-level) / alpha)
+
+    def _moments(self) -> Moments:
+        scale, alpha = self._checked()
+        with jax.named_scope("jaxmvd_continuous"):
+            first, second = (jnp.where(alpha > n, alpha - n, 1) for n in (1, 2))
+            mean, variance = (
+                scale * alpha / first,
+                (scale / first) ** 2 * alpha / second,
+            )
+            return jnp.where(alpha > 1, mean, jnp.inf), jnp.where(
+                alpha > 2, variance, jnp.inf
+            )
 
     def log_prob(self, value: ArrayLike) -> Reals:
         scale, alpha = self._checked()
@@ -391,6 +498,18 @@ class Beta(Builtin):
         inside = jnp.greater(value, 0) & jnp.less(value, 1)
         tail = betainc(second, first, 1 - jnp.where(inside, value, 0.5))
         return jnp.where(inside, tail, jnp.less_equal(value, 0))
+
+    def cdf(self, value: ArrayLike) -> Reals:
+        first, second = self._checked()
+        return _beta_cdf(jnp.asarray(value, first.dtype), first, second)
+
+    def _icdf(self, level: Reals) -> Reals:
+        return real_quantile(_beta_cdf, (0, 1), level, *self._checked())
+
+    def _moments(self) -> Moments:
+        first, second = self._checked()
+        total = first + second
+        return first / total, first / total * (second / total) / (total + 1)
 
     def log_prob(self, value: ArrayLike) -> Reals:
         first, second = self._checked()

@@ -8,7 +8,15 @@ import numpy as np
 from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from .base import Builtin, Parameter, Shape, as_parameter, on_support, sample_law
+from .base import (
+    Builtin,
+    Moments,
+    Parameter,
+    Shape,
+    as_parameter,
+    on_support,
+    sample_law,
+)
 from .gamma import LogGammaLaw
 from .laws import Reals
 from .ranges import POSITIVE, SIMPLEX, Range
@@ -46,6 +54,12 @@ class Dirichlet(Builtin):
         # `jax.nn.softmax` holds a `stop_gradient`, which `Score` refuses at a threshold.
         weights = jnp.exp(logs - logs.max(-1, keepdims=True))
         return weights / weights.sum(-1, keepdims=True)
+
+    def _moments(self) -> Moments:
+        (concentration,) = self._checked()
+        total = concentration.sum(-1, keepdims=True)
+        mean = concentration / total
+        return mean, mean * (1 - mean) / (total + 1)
 
     def log_prob(self, value: ArrayLike) -> Reals:
         (concentration,) = self._checked()

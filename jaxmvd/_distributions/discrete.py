@@ -1,6 +1,8 @@
 """Discrete distributions. Their samples are integers."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,6 +16,7 @@ from .._core.bits import as_key
 from . import laws, saddle_point
 from .base import (
     Builtin,
+    Moments,
     Parameter,
     Shape,
     as_parameter,
@@ -23,8 +26,10 @@ from .base import (
 )
 from .continuous import Uniform
 from .gamma import LogGammaLaw
+from .incomplete import beta_cdf, gamma_tails
 from .laws import Counts, Reals
 from .primitives import draw
+from .quantiles import count_quantile
 from .ranges import (
     LARGEST_COUNT,
     LOGITS,
@@ -37,6 +42,8 @@ from .ranges import (
 )
 from .triples import Part, PointMass, on_new_axis, plus_one, tilted
 
+_Class = TypeVar("_Class", bound=type)
+
 _TRIALS = Range(
     "a whole number from 0 to 1e9",
     lambda x: (x >= 0) & (x <= LARGEST_COUNT) & (x % 1 == 0),
@@ -45,13 +52,43 @@ _TRIALS = Range(
 _SUCCESS = Range(
     "a probability in [1e-8, 1], not NaN", lambda x: (x >= 1e-8) & (x <= 1), (1,)
 )
+_SUCCESS_ODDS = Range("at least -18.4, not NaN", lambda x: x >= -18.4)
 _BELOW_ONE = Range(
     "a probability in [0, 1), not NaN", lambda x: (x >= 0) & (x < 1), (0,)
 )
 
 
-def _optional() -> Any:
-    return eqx.field(default=None, converter=as_parameter)
+def _optional(**options: Any) -> Any:
+    return eqx.field(default=None, converter=as_parameter, **options)
+
+
+def _with_later_logits(cls: _Class) -> _Class:
+    """Keep pickles and subclasses working that were made when it had only `probs`."""
+
+    def load(self: Any, state: dict[str, Any]) -> None:
+        vars(self).update({"logits": None} | state)
+
+    # A subclass may then go on with fields that have no default.
+    vars(cls)["__dataclass_fields__"]["probs"].default = dataclasses.MISSING
+    cls.__setstate__ = load
+    return cls
+
+
+def _chances(owner: Any) -> tuple[Reals, Reals]:
+    """Of a success and of a failure, from the last parameter."""
+    given = owner._checked()[-1]
+    if owner.logits is None:
+        return given, 1 - given
+    return jax.nn.sigmoid(given), jax.nn.sigmoid(-given)
+
+
+def _count_cdf(
+    value: ArrayLike, like: Array, most: ArrayLike, below: Callable[[Reals], Reals]
+) -> Reals:
+    """`below(count)` is P(X <= count), for a count from 0 to less than `most`."""
+    count = jnp.floor(jnp.asarray(value, like.dtype))
+    outside = (count < 0) | (count >= most)
+    return jnp.where(outside, count >= 0, below(jnp.where(outside, 0, count)))
 
 
 def _either(owner: Any, probs: Range, logits: Range) -> dict[str, Range]:
@@ -96,6 +133,17 @@ class Bernoulli(Builtin):
         probs = jax.nn.sigmoid(given) if law.from_logits else given
         return sample_law(law, key, shape, probs, like=[probs])
 
+    def cdf(self, value: ArrayLike) -> Reals:
+        _, failing = _chances(self)
+        return _count_cdf(value, failing, 1, lambda count: failing + 0 * count)
+
+    def _icdf(self, level: Reals) -> Counts:
+        return (level > _chances(self)[1]).astype(int)
+
+    def _moments(self) -> Moments:
+        probs, failing = _chances(self)
+        return probs, probs * failing
+
     def log_prob(self, value: ArrayLike) -> Reals:
         (given,) = self._checked()
         inside, count = _as_count(value, given, 1)
@@ -135,15 +183,33 @@ class Categorical(Builtin):
             raise ValueError(f"{self._label(name)} needs an axis of categories.")
         return ranges
 
-    def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Counts:
+    def _probs(self) -> Reals:
         (given,) = self._checked()
-        law = laws.CategoricalLaw(from_logits=self.logits is not None)
-        if law.from_logits:
-            probs = jax.nn.softmax(given)
-        else:
-            probs = given / given.sum(-1, keepdims=True)
+        if self.logits is None:
+            return given / given.sum(-1, keepdims=True)
+        return jax.nn.softmax(given)
+
+    def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Counts:
+        law, probs = (
+            laws.CategoricalLaw(from_logits=self.logits is not None),
+            self._probs(),
+        )
         probs = jnp.broadcast_to(probs, as_shape(shape) + probs.shape)
         return draw(law, as_key(key), probs.shape[:-1], probs.dtype, probs)
+
+    def cdf(self, value: ArrayLike) -> Reals:
+        probs = self._probs()
+        above = jnp.arange(probs.shape[-1]) - jnp.asarray(value, probs.dtype)[..., None]
+        return (probs * jnp.heaviside(-above, 1)).sum(-1)
+
+    def _icdf(self, level: Reals) -> Counts:
+        return (self._probs().cumsum(-1)[..., :-1] < level[..., None]).sum(-1)
+
+    def _moments(self) -> Moments:
+        probs = self._probs()
+        index = jnp.arange(probs.shape[-1])
+        mean = (probs * index).sum(-1)
+        return mean, (probs * (index - mean[..., None]) ** 2).sum(-1)
 
     def log_prob(self, value: ArrayLike) -> Reals:
         (given,) = self._checked()
@@ -163,6 +229,7 @@ class Categorical(Builtin):
         return {"probs": (1.0, *parts), "logits": (jax.nn.softmax(given), *parts)}
 
 
+@_with_later_logits
 class Binomial(Builtin):
     """The number of successes in `total_count` trials.
 
@@ -171,6 +238,7 @@ class Binomial(Builtin):
     Args:
         total_count: A whole number from 0 to 1e9. It has no gradient.
         probs: The chance of a success, from 0 to 1.
+        logits: In place of `probs`, its log-odds.
 
     Examples:
         >>> law = mvd.Binomial(4, 0.5)
@@ -179,36 +247,53 @@ class Binomial(Builtin):
     """
 
     total_count: Parameter = eqx.field(converter=as_parameter)
-    probs: Parameter = eqx.field(converter=as_parameter)
+    probs: Parameter | None = _optional()
+    logits: Parameter | None = _optional(kw_only=True)
 
     def __check_init__(self) -> None:
         if not isinstance(self.total_count, Tracer):
             _TRIALS.check(self._label("total_count"), self.total_count)
 
     def _ranges(self) -> dict[str, Range]:
-        return {"probs": PROBABILITY}
+        return _either(self, PROBABILITY, NOT_NAN)
 
     def _trials(self) -> Counts:
         trials = _TRIALS.check(self._label("total_count"), self.total_count)
         return jnp.asarray(trials).astype(int)
 
     def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Counts:
-        like = [self._trials(), *self._checked()]
+        like = [self._trials(), _chances(self)[0]]
         return sample_law(laws.BinomialLaw(), key, shape, *like, like=like)
 
+    def cdf(self, value: ArrayLike) -> Reals:
+        trials, (probs, failing) = self._trials(), _chances(self)
+
+        def below(count: Reals) -> Reals:
+            return beta_cdf(failing, probs, jnp.maximum(trials - count, 1), count + 1)
+
+        return _count_cdf(value, failing, trials, below)
+
+    def _icdf(self, level: Reals) -> Counts:
+        return count_quantile(self, level, self._trials())
+
+    def _moments(self) -> Moments:
+        trials, (probs, failing) = self._trials(), _chances(self)
+        return trials * probs, trials * probs * failing
+
     def log_prob(self, value: ArrayLike) -> Reals:
-        (probs,) = self._checked()
+        probs, failing = _chances(self)
         inside, count = _as_count(value, probs, LARGEST_COUNT)
         # In integers, since float32 cannot tell a few failures in many trials from none.
         rest = self._trials() - jnp.where(inside, jnp.asarray(value), 0).astype(int)
         failures = jnp.maximum(rest, 0).astype(probs.dtype)
-        log = saddle_point.binomial(count, failures, probs, 1 - probs)
+        log = saddle_point.binomial(count, failures, probs, failing)
         return on_support(inside & (rest >= 0), log)
 
     def _triples(self) -> dict[str, Any]:
-        trials, (probs,) = self._trials(), self._checked()
+        trials, (probs, failing) = self._trials(), _chances(self)
         rest = Binomial(jnp.maximum(trials - 1, 0), probs)
-        return {"probs": (trials.astype(probs.dtype), plus_one(rest), rest)}
+        c, parts = trials.astype(probs.dtype), (plus_one(rest), rest)
+        return {"probs": (c, *parts), "logits": (c * probs * failing, *parts)}
 
 
 class Poisson(Builtin):
@@ -234,6 +319,17 @@ class Poisson(Builtin):
         like = self._checked()
         return sample_law(laws.PoissonLaw(), key, shape, *like, like=like)
 
+    def cdf(self, value: ArrayLike) -> Reals:
+        (rate,) = self._checked()
+        return _count_cdf(value, rate, jnp.inf, lambda x: gamma_tails(rate, x + 1)[1])
+
+    def _icdf(self, level: Reals) -> Counts:
+        return count_quantile(self, level)
+
+    def _moments(self) -> Moments:
+        (rate,) = self._checked()
+        return rate, rate
+
     def log_prob(self, value: ArrayLike) -> Reals:
         (rate,) = self._checked()
         inside, count = _as_count(value, rate, jnp.inf)
@@ -243,6 +339,7 @@ class Poisson(Builtin):
         return {"rate": (1.0, plus_one(self), self)}
 
 
+@_with_later_logits
 class Geometric(Builtin):
     """The number of failures before the first success.
 
@@ -250,6 +347,7 @@ class Geometric(Builtin):
 
     Args:
         probs: The chance of a success, from 1e-8 to 1.
+        logits: In place of `probs`, its log-odds.
 
     Examples:
         >>> law = mvd.Geometric(0.5)
@@ -257,28 +355,47 @@ class Geometric(Builtin):
         0.125
     """
 
-    probs: Parameter = eqx.field(converter=as_parameter)
+    probs: Parameter | None = _optional()
+    logits: Parameter | None = _optional(kw_only=True)
 
     def _ranges(self) -> dict[str, Range]:
-        return {"probs": _SUCCESS}
+        return _either(self, _SUCCESS, _SUCCESS_ODDS)
 
     def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Counts:
-        like = self._checked()
+        like = _chances(self)[:1]
         return sample_law(laws.GeometricLaw(), key, shape, *like, like=like)
 
+    def cdf(self, value: ArrayLike) -> Reals:
+        probs, _ = _chances(self)
+        log = jnp.log1p(-probs)
+        return _count_cdf(value, probs, jnp.inf, lambda x: -jnp.expm1((x + 1) * log))
+
+    def _icdf(self, level: Reals) -> Counts:
+        return count_quantile(self, level)
+
+    def _moments(self) -> Moments:
+        probs, failing = _chances(self)
+        return failing / probs, failing / probs**2
+
     def log_prob(self, value: ArrayLike) -> Reals:
-        (probs,) = self._checked()
+        (given,), (probs, _) = self._checked(), _chances(self)
         inside, count = _as_count(value, probs, jnp.inf)
-        failing = xlog1py(count, -jnp.where(count > 0, probs, 0))
+        if self.logits is None:
+            failing = xlog1py(count, -jnp.where(count > 0, probs, 0))
+        else:
+            failing = count * jax.nn.log_sigmoid(-jnp.where(count > 0, given, 0))
         return on_support(inside, failing + jnp.log(probs))
 
     def _triples(self) -> dict[str, Any]:
         longer = Part(
             self,
             lambda law, x, more: 1 + x + more(law),
-            lambda law, x: law.log_prob(x - 1) + jnp.log(jnp.maximum(x, 1) * law.probs),
+            lambda law, x: (
+                law.log_prob(x - 1) + jnp.log(jnp.maximum(x, 1) * _chances(law)[0])
+            ),
         )
-        return {"probs": (1 / self._checked()[0], self, longer)}
+        probs, failing = _chances(self)
+        return {"probs": (1 / probs, self, longer), "logits": (failing, self, longer)}
 
 
 class NegativeBinomial(Builtin):
@@ -319,15 +436,24 @@ class NegativeBinomial(Builtin):
         )
         return sample_law(laws.PoissonLaw(), counting, (), rate, like=[rate])
 
+    def cdf(self, value: ArrayLike) -> Reals:
+        failures, (probs, failing) = self._checked()[0], _chances(self)
+        return _count_cdf(
+            value, failing, jnp.inf, lambda x: beta_cdf(failing, probs, failures, x + 1)
+        )
+
+    def _icdf(self, level: Reals) -> Counts:
+        return count_quantile(self, level)
+
+    def _moments(self) -> Moments:
+        failures, odds = self._count_and_odds()
+        return failures * odds, failures * odds * (1 + odds)
+
     def log_prob(self, value: ArrayLike) -> Reals:
         failures, given = self._checked()
         inside, count = _as_count(value, given, jnp.inf)
-        if self.logits is None:
-            chances = given, 1 - given
-        else:
-            chances = jax.nn.sigmoid(given), jax.nn.sigmoid(-given)
         last_fails = jnp.log(failures) - jnp.log(failures + count)
-        log = saddle_point.binomial(count, failures, *chances) + last_fails
+        log = saddle_point.binomial(count, failures, *_chances(self)) + last_fails
         return on_support(inside, log)
 
     def _triples(self) -> dict[str, Any]:

@@ -11,11 +11,21 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .._core.bits import as_key
-from .base import Builtin, Parameter, Shape, as_parameter, on_support, sample_law
+from .base import (
+    Builtin,
+    Moments,
+    Parameter,
+    Shape,
+    as_parameter,
+    on_support,
+    sample_law,
+)
 from .bisection import bisect
 from .continuous import Exponential
 from .gamma import LogGammaLaw
+from .incomplete import half_line_rule
 from .laws import Reals, StandardExponential, StandardNormal
+from .quantiles import real_quantile
 from .ranges import FINITE, POSITIVE, Range
 from .triples import Part, tilted
 
@@ -59,6 +69,17 @@ class Gumbel(Builtin):
     def survival(self, value: ArrayLike) -> Reals:
         # The floor keeps the slope finite where the result has long been 1.
         return -jnp.expm1(-jnp.exp(-jnp.maximum(_standard(self, value), -10)))
+
+    def cdf(self, value: ArrayLike) -> Reals:
+        return jnp.exp(-jnp.exp(-jnp.maximum(_standard(self, value), -10)))
+
+    def _icdf(self, level: Reals) -> Reals:
+        loc, scale = self._checked()
+        return loc - scale * jnp.log(-jnp.log(level))
+
+    def _moments(self) -> Moments:
+        loc, scale = self._checked()
+        return loc + np.euler_gamma * scale, (math.pi * scale) ** 2 / 6
 
     def log_prob(self, value: ArrayLike) -> Reals:
         z, (_, scale) = _standard(self, value), self._checked()
@@ -128,10 +149,20 @@ class Laplace(Builtin):
         return loc + scale * (up - down)
 
     def survival(self, value: ArrayLike) -> Reals:
-        z = _standard(self, value)
+        return _laplace_cdf(-_standard(self, value))
+
+    def cdf(self, value: ArrayLike) -> Reals:
+        return _laplace_cdf(_standard(self, value))
+
+    def _icdf(self, level: Reals) -> Reals:
+        loc, scale = self._checked()
         with jax.named_scope("jaxmvd_continuous"):
-            tail = jnp.exp(-_signed(z, z)) / 2
-            return jnp.where(z < 0, 1 - tail, tail)
+            tail = jnp.where(level < 0.5, level, 1 - level)
+            return loc + scale * _signed(level - 0.5, -jnp.log(2 * tail))
+
+    def _moments(self) -> Moments:
+        loc, scale = self._checked()
+        return loc, 2 * scale**2
 
     def log_prob(self, value: ArrayLike) -> Reals:
         return -abs(_standard(self, value)) - jnp.log(2 * self._checked()[1])
@@ -156,6 +187,12 @@ class Laplace(Builtin):
             "loc": (0.5 / scale, half(1), half(-1)),
             "scale": (1 / scale, wider, self),
         }
+
+
+def _laplace_cdf(z: Reals) -> Reals:
+    with jax.named_scope("jaxmvd_continuous"):
+        tail = jnp.exp(-_signed(z, z)) / 2
+        return jnp.where(z < 0, tail, 1 - tail)
 
 
 class StudentT(Builtin):
@@ -191,10 +228,21 @@ class StudentT(Builtin):
         return loc + scale * (normal * jnp.exp(-0.5 * log))
 
     def survival(self, value: ArrayLike) -> Reals:
-        z = _standard(self, value)
+        return _t_cdf(-_standard(self, value), self._checked()[0])
+
+    def cdf(self, value: ArrayLike) -> Reals:
+        return _t_cdf(_standard(self, value), self._checked()[0])
+
+    def _icdf(self, level: Reals) -> Reals:
+        df, loc, scale = self._checked()
+        return loc + scale * real_quantile(_t_cdf, (-math.inf, math.inf), level, df)
+
+    def _moments(self) -> Moments:
+        df, loc, scale = self._checked()
         with jax.named_scope("jaxmvd_continuous"):
-            tail = _t_tail(self._checked()[0], _signed(z, z))
-            return jnp.where(z < 0, 1 - tail, tail)
+            variance = scale**2 * df / jnp.where(df > 2, df - 2, 1)
+            variance = jnp.where(df > 2, variance, jnp.inf)
+            return jnp.where(df > 1, loc, jnp.nan), jnp.where(df > 1, variance, jnp.nan)
 
     def log_prob(self, value: ArrayLike) -> Reals:
         df, _, scale = self._checked()
@@ -245,21 +293,23 @@ def _t_log_peak(df: Reals) -> Reals:
         return jnp.where(large, series * inverse, direct) - math.log(2 * math.pi) / 2
 
 
+def _t_cdf(z: Reals, df: Reals) -> Reals:
+    with jax.named_scope("jaxmvd_continuous"):
+        tail = _t_tail(df, _signed(z, z))
+        return jnp.where(z < 0, tail, 1 - tail)
+
+
 def _t_tail(df: Reals, z: Reals) -> Reals:
     """P(T > z) for z >= 0, by quadrature, since `betainc` has no derivative in `df`.
 
     With T = sqrt(df) sinh(u), the density of u is a constant times cosh(u) ** -df. The
     nodes are those of the double exponential rule for an integrand that decays so.
     """
-    spacing, steps = (1 / 16, 64) if z.dtype == jnp.float64 else (1 / 8, 32)
-    grid = spacing * np.arange(-steps, steps + 1)
-    nodes = np.exp(grid - np.exp(-grid))
-    weights = jnp.asarray(spacing * nodes * (1 + np.exp(-grid)), z.dtype)
-
+    nodes, weights = half_line_rule(z.dtype)
     root = jnp.sqrt(df)
     start = jnp.arcsinh(z / root)
     reach = 1 / (df * jnp.tanh(start) / 2 + df / (1 + root))
-    u = start[..., None] + reach[..., None] * jnp.asarray(nodes, z.dtype)
+    u = start[..., None] + reach[..., None] * nodes
     near = jnp.minimum(u, 20)
     log_cosh = jnp.log1p(2 * jnp.sinh(near / 2) ** 2) + (u - near)
     total = (weights * jnp.exp(-df[..., None] * log_cosh)).sum(-1)

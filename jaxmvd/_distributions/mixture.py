@@ -1,6 +1,6 @@
 """A random choice among distributions."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -11,7 +11,15 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .._core.bits import as_key
-from .base import Builtin, Distribution, Parameter, Shape, as_parameter, as_shape
+from .base import (
+    Builtin,
+    Distribution,
+    Moments,
+    Parameter,
+    Shape,
+    as_parameter,
+    as_shape,
+)
 from .discrete import Categorical
 from .laws import Reals
 from .ranges import SIMPLEX, Range
@@ -31,13 +39,22 @@ def _as_components(components: Sequence[Distribution]) -> tuple[Distribution, ..
     return tuple(components)
 
 
+def _as_weights(weights: Any) -> Any:
+    """Ours is kept, so that an optimiser moves its logits. NumPyro's gives its `probs`."""
+    if isinstance(weights, Categorical):
+        return weights
+    foreign = type(weights).__name__ in ("CategoricalProbs", "CategoricalLogits")
+    return as_parameter(weights.probs if foreign else weights)
+
+
 class Mixture(Builtin):
     """A draw from `components[i]`, where i is `Categorical(probs)`.
 
     Use it for a population of several kinds, such as short and long jobs.
 
     Args:
-        probs: The chance of each component, on the last axis. They sum to 1.
+        probs: The chance of each component, on the last axis. They sum to 1. Or else
+            a `Categorical`.
         components: A list of distributions.
 
     Examples:
@@ -46,26 +63,39 @@ class Mixture(Builtin):
         0.100
     """
 
-    probs: Parameter = eqx.field(converter=as_parameter)
+    probs: Parameter | Categorical = eqx.field(converter=_as_weights)
     components: Sequence[Distribution] = eqx.field(converter=_as_components)
     # The index and the components carry their own marks.
     _marked: ClassVar[bool] = False
 
     def _ranges(self) -> dict[str, Range]:
-        shape = np.shape(self.probs)
+        shape = self._shape()
         if shape[-1:] != (len(self.components),):
             raise ValueError(
                 f"{self._label('probs')} must have one entry for each of the "
                 f"{len(self.components)} components, but has shape {shape}."
             )
-        return {"probs": SIMPLEX}
+        return {} if isinstance(self.probs, Categorical) else {"probs": SIMPLEX}
+
+    def _shape(self) -> tuple[int, ...]:
+        (weights,) = jax.tree.leaves(self.probs)
+        return np.shape(weights)
+
+    def _choice(self) -> Categorical:
+        if isinstance(self.probs, Categorical):
+            return self.probs
+        return Categorical(*self._checked())
+
+    def _average(self, parts: Iterable[Array]) -> Reals:
+        stacked = jnp.stack(jnp.broadcast_arrays(*parts), axis=-1)
+        return (stacked * self._choice()._probs()).sum(-1)
 
     def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Array:
-        (probs,) = self._checked()
+        choice, batch = self._choice(), self._shape()[:-1]
         choosing, *keys = jax.random.split(as_key(key), 1 + len(self.components))
         own = [jax.eval_shape(part.sample, choosing).shape for part in self.components]
-        full = as_shape(shape) + np.broadcast_shapes(probs.shape[:-1], *own)
-        index = _fill(Categorical(probs), choosing, probs.shape[:-1], full)
+        full = as_shape(shape) + np.broadcast_shapes(batch, *own)
+        index = _fill(choice, choosing, batch, full)
         draws = [
             _fill(*arguments, full)
             for arguments in zip(self.components, keys, own, strict=True)
@@ -74,16 +104,20 @@ class Mixture(Builtin):
         return lax.select_n(index.astype(jnp.int32), *(x.astype(dtype) for x in draws))
 
     def log_prob(self, value: ArrayLike) -> Reals:
-        (probs,) = self._checked()
         parts = (component.log_prob(value) for component in self.components)
         logs = jnp.stack(jnp.broadcast_arrays(*parts), axis=-1)
-        return jax.nn.logsumexp(logs, axis=-1, b=probs / probs.sum(-1, keepdims=True))
+        return jax.nn.logsumexp(logs, axis=-1, b=self._choice()._probs())
 
     def survival(self, value: ArrayLike) -> Reals:
-        (probs,) = self._checked()
-        parts = (component.survival(value) for component in self.components)
-        tails = jnp.stack(jnp.broadcast_arrays(*parts), axis=-1)
-        return (tails * probs).sum(-1) / probs.sum(-1)
+        return self._average(part.survival(value) for part in self.components)
+
+    def cdf(self, value: ArrayLike) -> Reals:
+        return self._average(part.cdf(value) for part in self.components)
+
+    def _moments(self) -> Moments:
+        mean = self._average(part.mean for part in self.components)
+        squares = (part.variance + (part.mean - mean) ** 2 for part in self.components)
+        return mean, self._average(squares)
 
     def _triples(self) -> dict[str, Any]:
         """The last axis says which weight moves. They are rescaled to sum to 1."""
@@ -97,11 +131,9 @@ class _Each(Distribution):
     _marked: ClassVar[bool] = False
 
     def _alone(self) -> list[Mixture]:
-        probs, components = self.mixture.probs, self.mixture.components
+        shape, components = self.mixture._shape(), self.mixture.components
         units = jnp.eye(len(components))
-        return [
-            Mixture(jnp.broadcast_to(x, np.shape(probs)), components) for x in units
-        ]
+        return [Mixture(jnp.broadcast_to(x, shape), components) for x in units]
 
     def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Array:
         return jnp.stack([one.sample(key, shape) for one in self._alone()], axis=-1)

@@ -16,6 +16,7 @@ from .._core.hints import tangent_only
 from . import counts
 from .base import (
     Builtin,
+    Moments,
     Parameter,
     Shape,
     as_parameter,
@@ -86,6 +87,11 @@ class Multinomial(Builtin):
         weights = still if self.logits is None else jax.nn.softmax(still)
         others = _share_out(many, jnp.maximum(trials - 1, 0), weights, full)
         return others + (counts.one_hot(last, given) & (trials > 0)[..., None])
+
+    def _moments(self) -> Moments:
+        probs = Categorical(self.probs, self.logits)._probs()
+        mean = self._trials()[..., None] * probs
+        return mean, mean * (1 - probs)
 
     def log_prob(self, value: ArrayLike) -> Reals:
         (given,), trials = self._checked(), self._trials()

@@ -10,7 +10,15 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .base import Builtin, Parameter, Shape, as_parameter, float_type, sample_law
+from .base import (
+    Builtin,
+    Moments,
+    Parameter,
+    Shape,
+    as_parameter,
+    float_type,
+    sample_law,
+)
 from .laws import Reals, StandardNormal
 from .ranges import FINITE, Range
 
@@ -110,6 +118,10 @@ class MultivariateNormal(Builtin):
         noise = sample_law(StandardNormal(), key, shape, like=[loc, factor[..., 0]])
         exact = lax.Precision.HIGHEST
         return loc + jnp.einsum("...ij,...j->...i", factor, noise, precision=exact)
+
+    def _moments(self) -> Moments:
+        loc, factor = self._loc_and_factor()
+        return loc, (factor**2).sum(-1)
 
     def log_prob(self, value: ArrayLike) -> Reals:
         loc, factor = self._loc_and_factor()

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
 
@@ -51,6 +52,21 @@ class Window(NamedTuple):
         # A fraction that has rounded to 1 must not give an infinite point.
         margin = jnp.finfo(level.dtype).eps
         return log_quantile(self.log_high + (jnp.log(fraction) - margin))
+
+    def moments(self) -> tuple[Reals, Reals]:
+        """The mean and the variance, by quadrature: the formulas cancel far in a tail."""
+        nodes, weights = (
+            jnp.asarray(x, self.low.dtype) for x in np.polynomial.legendre.leggauss(64)
+        )
+        peak = jnp.minimum(self.high, 0)[..., None]
+        reach = 81 / (jnp.sqrt(peak**2 + 81) - peak)
+        low = jnp.maximum(self.low[..., None] - peak, -reach)
+        high = jnp.minimum(self.high[..., None] - peak, reach)
+        offsets = low + (high - low) * (nodes + 1) / 2
+        weights = weights * jnp.exp(-offsets * (peak + offsets / 2))
+        weights = weights / weights.sum(-1, keepdims=True)
+        mean = (weights * offsets).sum(-1, keepdims=True)
+        return (peak + mean)[..., 0], (weights * (offsets - mean) ** 2).sum(-1)
 
     def second_moment(self) -> Reals:
         ends = [end * self.density(end) for end in (self.low, self.high)]

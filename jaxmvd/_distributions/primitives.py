@@ -13,6 +13,7 @@ from jax.interpreters import ad
 from jaxtyping import Array, Float, Key
 
 from .._core import bits
+from .._core.placement import varying, varying_along
 from .._core.primitives import define
 from .._core.requirements import require as require
 from .._core.requirements import require_p as require_p
@@ -23,10 +24,15 @@ def _words(key: Key[Array, "..."], *, shape: tuple[int, ...]) -> bits.Words:
     return bits.streams(key, shape, bits.DRAW)
 
 
+def _type(shape: tuple[int, ...], dtype: Any, *operands: Any) -> ShapedArray:
+    """In a `shard_map`, a result varies wherever an operand does."""
+    return varying_along(varying(*operands), ShapedArray(shape, dtype))
+
+
 words_p = define(
     "jaxmvd_words",
     _words,
-    like=lambda key, *, shape: [ShapedArray(key.shape + shape, jnp.uint32)] * 2,
+    like=lambda key, *, shape: [_type(key.shape + shape, jnp.uint32, key)] * 2,
     eager=jax.jit(_words, static_argnames="shape"),
     several=True,
 )
@@ -35,7 +41,7 @@ words_p = define(
 def _draw_type(*operands: Any, law: Law) -> ShapedArray:
     continuous = isinstance(law, ContinuousLaw)
     dtype = operands[-1].dtype if continuous else jnp.result_type(int)
-    return ShapedArray(operands[0].shape, dtype)
+    return _type(operands[0].shape, dtype, *operands)
 
 
 def _draw_jvp(operands: Sequence[Array], tangents: Sequence[Any], *, law: Law) -> Any:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
+from .._core.flags import lenient
 from .primitives import require
 
 LARGEST_COUNT = 1e9
@@ -24,6 +25,7 @@ class Range:
     holds: Callable[..., Any]
     edges: tuple[float, ...] = ()
 
+    @lenient
     def check(self, name: str, value: Any, *others: Any) -> Any:
         """`value`, tied to an error that names it if it lies outside the range."""
         if any(isinstance(x, Tracer) for x in (value, *others)):

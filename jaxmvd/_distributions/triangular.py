@@ -13,6 +13,7 @@ from .._core.bits import as_key
 from .base import (
     Builtin,
     Distribution,
+    Moments,
     Parameter,
     Shape,
     as_parameter,
@@ -80,6 +81,23 @@ class Triangular(Builtin):
             corner = jnp.where(rising, value - low, high - value) ** 2
             corner = corner / (side * (high - low))
             return jnp.where(rising, 1 - corner, corner)
+
+    def cdf(self, value: ArrayLike) -> Reals:
+        low, mode, high = self._checked()
+        return Triangular(-high, -mode, -low).survival(jnp.negative(value))
+
+    def _icdf(self, level: Reals) -> Reals:
+        low, mode, high = self._checked()
+        with jax.named_scope("jaxmvd_continuous"):
+            rising = level * (high - low) < mode - low
+            area = jnp.where(rising, level * (mode - low), (1 - level) * (high - mode))
+            reach = jnp.sqrt(area * (high - low))
+            return jnp.where(rising, low + reach, high - reach)
+
+    def _moments(self) -> Moments:
+        low, mode, high = self._checked()
+        rise, fall = mode - low, high - mode
+        return (low + mode + high) / 3, (rise**2 + rise * fall + fall**2) / 18
 
     def log_prob(self, value: ArrayLike) -> Reals:
         return _Triangle(*self._checked()).log_prob(value)

@@ -11,7 +11,15 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .._core import bits
 from .._core.bits import as_key
-from .base import Builtin, Parameter, Shape, as_parameter, on_support, sample_law
+from .base import (
+    Builtin,
+    Moments,
+    Parameter,
+    Shape,
+    as_parameter,
+    on_support,
+    sample_law,
+)
 from .continuous import Uniform
 from .laws import Reals, StandardUniform
 from .normal_window import BEYOND, Window, between, recentre, squared_quantile, window
@@ -112,6 +120,24 @@ class TruncatedNormal(Builtin):
         with jax.named_scope("jaxmvd_continuous"):
             point = jnp.clip(self._point(window, value), window.low, window.high)
             return jnp.where(window.sign < 0, *window.tails(point))
+
+    def cdf(self, value: ArrayLike) -> Reals:
+        window = self._window()
+        with jax.named_scope("jaxmvd_continuous"):
+            point = jnp.clip(self._point(window, value), window.low, window.high)
+            return jnp.where(window.sign > 0, *window.tails(point))
+
+    def _icdf(self, level: Reals) -> Reals:
+        (*_, low, high), window = self._checked(), self._window()
+        with jax.named_scope("jaxmvd_continuous"):
+            point = window.quantile(jnp.where(window.sign > 0, level, 1 - level))
+            value = jnp.where(level == 1, high, self._value(window, point))
+            return jnp.where(level == 0, low, value)
+
+    def _moments(self) -> Moments:
+        (loc, scale, *_), window = self._checked(), self._window()
+        mean, variance = window.moments()
+        return loc + scale * window.sign * mean, scale**2 * variance
 
     def log_prob(self, value: ArrayLike) -> Reals:
         (_, scale, low, high), window = self._checked(), self._window()

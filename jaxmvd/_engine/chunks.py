@@ -15,7 +15,7 @@ from .._core.errors import Kind, Problem
 from .._core.faults import CLEAR, Code, Faults, Verdict, least
 from .._estimators.base import GROUP
 from .._estimators.controls import regression
-from .devices import Mesh, over_devices
+from .devices import Mesh, on_cpu, over_devices, with_own_batches
 from .jacobians import blocks, run_chunk
 from .loop import RunPlan
 from .refills import Queue
@@ -41,24 +41,24 @@ _BAD_GRADIENT = Problem(
 )
 
 
-def _sizes() -> tuple[int, int, int]:
-    return _CPU if jax.default_backend() == "cpu" else _ACCELERATOR
+def _sizes(mesh: Mesh | None) -> tuple[int, int, int]:
+    return _CPU if on_cpu(mesh) else _ACCELERATOR
 
 
-def all_lanes(plan: RunPlan, paths: int) -> int:
+def all_lanes(plan: RunPlan, paths: int, mesh: Mesh | None = None) -> int:
     """How many lanes the paths fill, whatever the chunks and the devices."""
     if not plan.refills:
         return paths
-    return _up(paths, min(_up(paths, _sizes()[1]), _MOST_ROUNDS))
+    return _up(paths, min(_up(paths, _sizes(mesh)[1]), _MOST_ROUNDS))
 
 
-def lanes(plan: RunPlan, share: int) -> int:
+def lanes(plan: RunPlan, share: int, mesh: Mesh | None = None) -> int:
     """How many of a device's `share` of the lanes a chunk works on."""
     program = plan.estimator.program
     state = sum(leaf.size for leaf in program.state)
     copies = plan.estimator.copies + (0 if plan.reverse else plan.tangents)
     numbers = copies * (2 * state + 4) + plan.step_size // 4
-    budget, _, most = _sizes()
+    budget, _, most = _sizes(mesh)
     if share <= GROUP:
         return share
     most = min(budget // numbers, most, _LONGEST_TAPE // (1 + plan.tape))
@@ -84,13 +84,29 @@ def mean(
     throw: bool = True,
 ) -> tuple[list[Array], list[list[Array]], Verdict]:
     """The mean total for each cost, and its Jacobian in each differentiated constant."""
-    faults, count = Faults(), all_lanes(plan, paths)
+    run = functools.partial(_mean, plan, paths, mesh, throw)
+    if mesh is None and jax.sharding.get_abstract_mesh().explicit_axes:
+        run = with_own_batches(run)
+    return run(consts, key)
+
+
+def _mean(
+    plan: RunPlan,
+    paths: int,
+    mesh: Mesh | None,
+    throw: bool,
+    consts: Sequence[Any],
+    key: Array,
+) -> tuple[list[Array], list[list[Array]], Verdict]:
+    faults, count = Faults(), all_lanes(plan, paths, mesh)
     unit = _unit(plan)
     share = count if mesh is None else _up(_up(count, mesh.size), unit) * unit
 
     def on_device(device: Array, consts: Sequence[Any], key: Array) -> tuple[Any, Code]:
         first = device * np.uint32(share)
-        run = functools.partial(_sums, plan, paths, share, first, consts, key, faults)
+        run = functools.partial(
+            _sums, plan, paths, mesh, share, first, consts, key, faults
+        )
         if throw:
             return run()
         # Code that is kept whole, such as a `while_loop` in the step, has its own checks.
@@ -122,6 +138,7 @@ def mean(
 def _sums(
     plan: RunPlan,
     paths: int,
+    mesh: Mesh | None,
     share: int,
     first: UInt32[Array, ""],
     consts: Sequence[Any],
@@ -129,7 +146,7 @@ def _sums(
     faults: Faults,
 ) -> tuple[Any, Code]:
     """Over one device's `share` of the lanes, from the `first` on."""
-    width, stride = lanes(plan, share), all_lanes(plan, paths)
+    width, stride = lanes(plan, share, mesh), all_lanes(plan, paths, mesh)
     count = _up(share, width)
     queue = Queue(stride, paths) if stride < paths else None
 

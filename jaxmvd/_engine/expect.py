@@ -1,14 +1,18 @@
 """The expected total cost of a process."""
 
+import functools
+
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._core.bits import as_key
 from .._core.errors import whole_number
+from .._core.flags import standard
+from .._core.placement import on_whole_arrays
 from .._methods.auto import Auto
 from .._methods.base import Method
 from .._processes.base import Process, trace
 from .._processes.horizons import Horizon
-from .devices import Mesh, as_mesh
+from .devices import Mesh, as_mesh, in_a_step
 from .rule import Simulation, mean_total
 
 _AUTO = Auto()
@@ -56,15 +60,20 @@ def expect(
         >>> float(jax.grad(heads)(0.3))
         3.0
     """
-    key, paths = as_key(key), whole_number(paths, "paths", least=1)
+    paths, mesh = whole_number(paths, "paths", least=1), as_mesh(mesh)
     if not isinstance(method, Method):
         raise TypeError(
             f"`method` must be a method such as `mvd.Phantom()`, but got {method!r}."
         )
     if not isinstance(throw, bool):
         raise TypeError(f"`throw` must be `True` or `False`, but got {throw!r}.")
-    traced = trace(process, horizon, key, method._timing)
-    simulation = Simulation(traced.program, method, paths, as_mesh(mesh), throw)
-    with simulation.scope():
-        values = mean_total(simulation, traced.consts, key)
+    with standard() as users:
+        key = as_key(key)
+        process, horizon = users.kept_in(process), users.kept_in(horizon)
+        with in_a_step():
+            traced = trace(process, horizon, key, method._timing)
+        simulation = Simulation(traced.program, method, paths, mesh, throw)
+        with simulation.scope():
+            run = functools.partial(mean_total, simulation)
+            values = on_whole_arrays(run, traced.consts, key)
     return traced.cost_tree.unflatten(values)

@@ -19,10 +19,10 @@ from .._graph.operation import Role
 from .._graph.operations import OPERATIONS, UNKNOWN
 from .._graph.program import Check, Sample, Stage
 from .._graph.queries import is_callback, known_sign
-from . import jaxprs
+from . import jaxprs, unsharded
 from .continuity import Trust
 from .rules import Treatment, treatment, with_forward_mode
-from .sources import defined_in, is_ours, jax_function, locate, quote
+from .sources import defined_in, is_ours, jax_function, locate, quote, users_line
 
 # The functions by which `expect` and `simulate` show when a step calls them.
 SIMULATIONS = "mean_total", "_record"
@@ -62,7 +62,8 @@ class Scope:
         trust = self.trust.inside(equation)
         ours = any(is_ours(file) for file, _ in functions) or self.ours and not source
         ours |= jax_function(equation) == "_truncated_normal"
-        return Scope(source or self.source, trust, self.active, called, ours)
+        source = users_line(equation) or self.source or source
+        return Scope(source, trust, self.active, called, ours)
 
 
 class Builder:
@@ -136,6 +137,8 @@ class Builder:
             return self._branches(params["branches"], args[0], args[1:], scope)
         if name == "scan" and _unrolls(equation, scope):
             return self._unroll(equation, args, scope)
+        if name in unsharded.PLACING or name == "random_clone":
+            return args
         if name == "clamp":
             return [self.call(_clamp, *args, scope=scope)]
         if name == "convert_element_type" and params["new_dtype"] == args[0].dtype:
@@ -148,7 +151,7 @@ class Builder:
         if not scope.trust.smooth and self.has_row(name, args):
             op = f"jnp.{name.lstrip('_')}"
             jump = OPERATIONS[op].unless is None
-            run = functools.partial(_run, equation)
+            run = functools.partial(unsharded.run, equation)
             like, source = equation.outvars[0].aval, scope.source
             only = lambda *values: run(*values)[0]  # noqa: E731
             return [
@@ -198,7 +201,7 @@ class Builder:
         results, smooth = [var.aval for var in equation.outvars], scope.trust.smooth
         row, run = (
             OPERATIONS.get(primitive.name, UNKNOWN),
-            functools.partial(_run, equation),
+            functools.partial(unsharded.run, equation),
         )
         if any(jaxprs.inner(equation)):
             if jumps is None:
@@ -290,8 +293,3 @@ def _clamp(low: jax.Array, value: jax.Array, high: jax.Array) -> jax.Array:
 
 def _stack(*rows: jax.Array) -> jax.Array:
     return jnp.stack(rows)
-
-
-def _run(equation: Any, *values: Any) -> Any:
-    primitive = equation.primitive
-    return primitive.bind(*values, **primitive.get_bind_params(equation.params))

@@ -12,6 +12,7 @@ from jax.core import Tracer
 from .._core import bits
 from .._core.errors import Kind, Problem
 from .._core.hints import store
+from .._core.placement import varying
 from .._distributions.primitives import words_p
 from .._graph.nodes import Graph, Node
 from .._graph.program import Check
@@ -67,6 +68,13 @@ class Flattener(Builder):
             problem = Problem(Kind.BIAS, equation.params["message"])
             self.checks.append(Check(args[0], problem))
             return args
+        if equation.primitive.name == "axis_index" and varying(
+            equation.outvars[0].aval
+        ):
+            raise ValueError(
+                f"A step cannot ask for its device{quote(scope.source)}Call "
+                "`lax.axis_index` outside it, and close over the result."
+            )
         if equation.primitive is count_p:
             self._shared_keys[args[0]] = self.call(_counter, *args[1:], self.step)
             return args[:1]

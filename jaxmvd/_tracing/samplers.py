@@ -1,10 +1,12 @@
-"""The samplers of `jax.random` that are replaced by draws whose law is known.
+"""The samplers of JAX and NumPyro that are replaced by draws whose law is known.
 
 One that is not recognised stays as it is, and is refused where its law would matter.
 """
 
 import functools
 import itertools
+import math
+import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -13,6 +15,7 @@ import jax.numpy as jnp
 from jax.extend.core import Literal
 from jaxtyping import Array
 
+from .._core.equations import called
 from .._core.primitives import define
 from .._distributions import laws
 from .._distributions.continuous import Beta, Gamma
@@ -27,7 +30,7 @@ from .._distributions.gamma import LogGammaLaw
 from .._distributions.primitives import draw
 from .._graph.staircases import CONTINUOUS
 from . import jaxprs
-from .sources import jax_function, within
+from .sources import defined_in, jax_function, within
 
 Sampler = Callable[..., Array]
 
@@ -98,42 +101,96 @@ def categorical(key: Array, logits: Array, *, axis: int, full: Any, like: Any) -
 
 _LOG_GAMMA = _checked(lambda a: a > 0, jnp.nan, _log_gamma)
 _BINOMIAL = _checked(lambda n, p: (n >= 0) & (p >= 0) & (p <= 1), jnp.nan, _binomial)
-# The name of JAX's function, its replacement, and how many operands both take.
-REPLACEMENTS: dict[str, tuple[Sampler, int]] = {
-    "_uniform": (_uniform, 3),
-    "_normal": (_standard(laws.StandardNormal()), 1),
-    "_exponential": (_standard(laws.StandardExponential()), 1),
-    "_gumbel": (_gumbel, 1),
-    "_bernoulli": (_for_each_key(_bernoulli), 2),
-    "_poisson": (_checked(lambda x: x >= 0, -1, lambda k, x: Poisson(x).sample(k)), 2),
+# The name of JAX's function, its replacement, and its operands after the key. These
+# names are private, so a function with other operands is taken for another function.
+REPLACEMENTS: dict[str, tuple[Sampler, str]] = {
+    "_uniform": (_uniform, "minval maxval"),
+    "_normal": (_standard(laws.StandardNormal()), ""),
+    "_exponential": (_standard(laws.StandardExponential()), ""),
+    "_gumbel": (_gumbel, ""),
+    "_bernoulli": (_for_each_key(_bernoulli), "p"),
+    "_poisson": (
+        _checked(lambda x: x >= 0, -1, lambda k, x: Poisson(x).sample(k)),
+        "lam",
+    ),
     "_geometric": (
         _checked(
             lambda p: p != 0, 2**31 - 1, lambda key, p: Geometric(p).sample(key) + 1
         ),
-        2,
+        "p",
     ),
-    "_gamma": (_checked(lambda a: a > 0, jnp.nan, lambda k, a: Gamma(a).sample(k)), 2),
+    "_gamma": (
+        _checked(lambda a: a > 0, jnp.nan, lambda k, a: Gamma(a).sample(k)),
+        "a",
+    ),
     "_beta": (
         _checked(
             lambda a, b: (a > 0) & (b > 0), jnp.nan, lambda k, *ab: Beta(*ab).sample(k)
         ),
-        3,
+        "a b",
     ),
 }
+
+
+def _numpyro_binomial(key: Array, probs: Array, count: Array) -> Array:
+    with jax.named_scope(CONTINUOUS):
+        probs = jnp.where(probs > 1, 1, jnp.where(probs < 0, 0, probs))
+    return _binomial(key, jnp.maximum(count, 0), probs)
+
+
+def _numpyro_categorical(key: Array, weights: Array, *, like: Any) -> Array:
+    each = lambda key, probs: Categorical(probs).sample(key)  # noqa: E731
+    for _ in key.shape:
+        each = jax.vmap(each)
+    weights = jnp.broadcast_to(weights, like.shape + weights.shape[-1:])
+    return each(key, weights / weights.sum(-1, keepdims=True)).astype(like.dtype)
+
+
+# NumPyro's other samplers are built on these and on JAX's.
+NUMPYRO: dict[str, tuple[Sampler, str]] = {
+    "_binomial": (_for_each_key(_numpyro_binomial), "p n"),
+    "_categorical": (_numpyro_categorical, "p"),
+}
+_NUMPYRO_FILE = os.path.join(os.sep + "numpyro", "distributions", "util.py")
 
 
 def replacement(equation: Any) -> Sampler | None:
     """A function of the same operands, if the equation calls one of these samplers."""
     name = jax_function(equation)
-    sampler, count = REPLACEMENTS.get(name, (None, 0))
     if equation.primitive is _binomial_p:
-        sampler, count = _BINOMIAL, 3
+        return _if_shapes_fit(_BINOMIAL, equation)
+    sampler, operands = REPLACEMENTS.get(name, (None, ""))
+    file, callee = defined_in(equation)
+    if file.endswith(_NUMPYRO_FILE):
+        sampler, operands = NUMPYRO.get(callee, (None, ""))
     if name == "_gamma":
         logs = {x.params.get("log_space") for x in jaxprs.walk(equation)} - {None}
         sampler = _LOG_GAMMA if logs == {True} else sampler if logs == {False} else None
-    if sampler is None or len(equation.invars) != count:
+    if sampler is None or _operands(equation) != ["key", *operands.split()]:
         return None
-    return _if_shapes_fit(sampler, equation)
+    return None if _shares_noise(equation) else _if_shapes_fit(sampler, equation)
+
+
+def _shares_noise(equation: Any) -> bool:
+    """Under a `vmap` over the parameters and not the key, draws have common noise.
+
+    The code then copies the key, or makes less noise than it has results.
+    """
+    most = 0
+    for nested in jaxprs.walk(equation):
+        name = nested.primitive.name
+        if name in ("random_bits", "random_split", "random_gamma"):
+            most = max(most, nested.outvars[0].aval.size)
+        elif name == "broadcast_in_dim":
+            old, new = nested.invars[0].aval, nested.outvars[0].aval
+            if jnp.issubdtype(new.dtype, jax.dtypes.prng_key) and new.size > old.size:
+                return True
+    return most < equation.outvars[0].aval.size
+
+
+def _operands(equation: Any) -> list[str]:
+    jaxpr = called(equation)
+    return list(getattr(jaxpr, "jaxpr", jaxpr).debug_info.arg_names or ())
 
 
 def _if_shapes_fit(sampler: Sampler, equation: Any) -> Sampler | None:
@@ -142,11 +199,15 @@ def _if_shapes_fit(sampler: Sampler, equation: Any) -> Sampler | None:
     floats = (x.dtype for x in (*others, like) if jnp.issubdtype(x.dtype, jnp.inexact))
     if any(dtype not in (jnp.float32, jnp.float64) for dtype in floats):
         return None
+    # The last axis of a categorical's weights is no axis of its draws.
+    shapes = [
+        x.shape[:-1] if sampler is _numpyro_categorical else x.shape for x in others
+    ]
     # Under `vmap` an operand's leading axis is the batch, and it cannot be broadcast
     # from the right. The sampler's own code then serves.
-    if key.shape and (
-        like.shape[: key.ndim] != key.shape
-        or any(other.shape not in ((), like.shape) for other in others)
+    batched = [like.shape, *(x for x in shapes if math.prod(x) != 1)]
+    if key.shape and any(
+        len(x) != like.ndim or x[: key.ndim] != key.shape for x in batched
     ):
         return None
     return functools.partial(sampler, like=like)

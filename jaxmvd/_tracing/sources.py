@@ -1,6 +1,7 @@
 """Which of the user's lines made an equation."""
 
 import functools
+import inspect
 import linecache
 import os
 from typing import Any
@@ -9,7 +10,14 @@ import equinox
 import jax
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
-_OURS = os.path.join(os.path.dirname(os.path.dirname(__file__)), "_")
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_OURS = _PACKAGE + "_"
+_FLAGS = os.path.join(_OURS + "core", "flags.py")
+# Our code that calls the functions of a process.
+_CALLERS = (
+    _OURS + "processes",
+    *(os.path.join(_OURS + "tracing", name) for name in ("chains", "contracts")),
+)
 _LIBRARIES = (
     _JAX,
     os.path.dirname(equinox.__file__) + os.sep,
@@ -28,8 +36,32 @@ def locate(equation: Any) -> tuple[str, list[tuple[str, str]]]:
     for frame in traceback.frames if traceback else ():
         if not frame.file_name.startswith(_LIBRARIES):
             return f"{frame.file_name}:{frame.line_num}", called
-        called.append((frame.file_name, frame.function_name))
+        if frame.file_name != _FLAGS:
+            called.append((frame.file_name, frame.function_name))
     return "", called
+
+
+def users_line(equation: Any) -> str:
+    """The line that `locate` gives or, if that is an installed library's, its caller.
+
+    Where the step itself is installed, it is the step's line.
+    """
+    traceback, installed = equation.source_info.traceback, ""
+    for frame in traceback.frames if traceback else ():
+        file = frame.file_name
+        if installed and file.startswith(_CALLERS):
+            return installed
+        if not file.startswith(_LIBRARIES):
+            if not _is_installed(file):
+                return f"{file}:{frame.line_num}"
+            installed = f"{file}:{frame.line_num}"
+    return ""
+
+
+@functools.cache
+def _is_installed(file: str) -> bool:
+    folders = {"site-packages", "dist-packages"}.intersection(file.split(os.sep))
+    return bool(folders) and not file.startswith(_PACKAGE)
 
 
 def is_ours(file: str) -> bool:
@@ -59,6 +91,7 @@ def jax_function(equation: Any) -> str:
 
 def line_of(function: Any) -> str:
     """The "file:line" at which a callable is defined, or "" if that is not known."""
+    function = inspect.unwrap(function)
     while isinstance(function, functools.partial):
         function = function.func
     code = getattr(function, "__code__", None)

@@ -27,7 +27,7 @@ PUBLIC = {
     },
     **{
         f"Distribution.{name}": getattr(mvd.Distribution, name)
-        for name in ("sample", "log_prob", "survival", "weak_derivative")
+        for name in "sample log_prob survival cdf icdf weak_derivative".split()
     },
     "models.Model.__call__": models.Model.__call__,
     "models.ReactionNetwork.gene_expression": models.ReactionNetwork.gene_expression,

@@ -12,6 +12,7 @@ import pytest
 
 import jaxmvd as mvd
 from jaxmvd import models
+from jaxmvd._engine import chunks
 from jaxmvd._tracing import jaxprs
 
 KEY = jax.random.key(0)
@@ -50,6 +51,19 @@ def test_two_processes():
     assert_all_agree(
         *(launch("-m", "tests.on_devices", 1, address, 2, i) for i in (0, 1))
     )
+
+
+@pytest.mark.slow
+def test_sharded_inputs():
+    assert launch("-m", "tests.sharded").wait(timeout=280) == 0
+
+
+def test_chunks_are_sized_for_the_devices_of_the_mesh(monkeypatch):
+    mesh = jax.sharding.Mesh(np.array(jax.devices("cpu")[:1]), ("d",))
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert chunks._sizes(mesh) == chunks._CPU != chunks._sizes(None)
+    with jax.set_mesh(mesh):
+        assert chunks._sizes(None) == chunks._CPU
 
 
 def test_a_mesh_must_be_one():

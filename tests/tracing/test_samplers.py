@@ -1,0 +1,110 @@
+"""Samplers are known by private names. A new name fails here, and biases nothing."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import random
+from scipy import stats
+
+import jaxmvd as mvd
+from jaxmvd._tracing import flatten, samplers
+
+from ..measure import assert_matches, assert_mean, repeat
+
+KEY = random.key(0)
+# A draw with a parameter p, and the chance that it exceeds 0.5.
+DRAWS = {
+    "_uniform": (
+        lambda k, p: random.uniform(k, maxval=1 + p),
+        lambda p: 1 - 0.5 / (1 + p),
+    ),
+    "_normal": (lambda k, p: p + random.normal(k), lambda p: stats.norm.sf(0.5, p)),
+    "_exponential": (
+        lambda k, p: p * random.exponential(k),
+        lambda p: np.exp(-0.5 / p),
+    ),
+    "_gumbel": (lambda k, p: p + random.gumbel(k), lambda p: stats.gumbel_r.sf(0.5, p)),
+    "_bernoulli": (random.bernoulli, lambda p: p),
+    "_poisson": (random.poisson, lambda p: 1 - np.exp(-p)),
+    "_geometric": (lambda k, p: random.geometric(k, p) - 1, lambda p: 1 - p),
+    "_gamma": (random.gamma, lambda p: stats.gamma.sf(0.5, p)),
+    "_beta": (lambda k, p: random.beta(k, p, 1), lambda p: 1 - 0.5**p),
+}
+INLINED = {
+    "binomial": (lambda k, p: random.binomial(k, 2, p), lambda p: 1 - (1 - p) ** 2),
+    "categorical": (
+        lambda k, p: random.categorical(k, jnp.log(jnp.array([1, p]))),
+        lambda p: p / (1 + p),
+    ),
+}
+
+
+def chance(draw):
+    def loss(p, key):
+        chain = mvd.Chain(lambda x, key: (x, draw(key, p) > 0.5), 0)
+        return mvd.expect(chain, 1, key, paths=2048)
+
+    return loss
+
+
+def replaced(function, *args):
+    calls = jax.make_jaxpr(function)(*args).eqns
+    return any(map(samplers.replacement, samplers.with_binomials(calls)))
+
+
+@pytest.mark.parametrize("name", [*samplers.REPLACEMENTS, "binomial"])
+def test_jax_still_has_the_name_and_the_operands(name):
+    draw, _ = (DRAWS | INLINED)[name]
+    assert replaced(draw, KEY, 0.4), f"JAX has changed `{name}`."
+    assert replaced(jax.vmap(draw), random.split(KEY), jnp.ones(2))
+
+
+def test_jax_still_makes_a_categorical_from_gumbels():
+    assert "Categorical" in repr(
+        mvd.explain(chance(INLINED["categorical"][0]), 0.4, KEY)
+    )
+
+
+def test_other_operands_mean_another_function(monkeypatch):
+    sampler, _ = samplers.REPLACEMENTS["_beta"]
+    monkeypatch.setitem(samplers.REPLACEMENTS, "_beta", (sampler, "b a"))
+    assert not replaced(DRAWS["_beta"][0], KEY, 0.4)
+
+
+@pytest.mark.parametrize("name", DRAWS | INLINED)
+def test_with_no_name_known_a_gradient_is_refused(name, monkeypatch):
+    monkeypatch.setattr(samplers, "REPLACEMENTS", {})
+    for module in (samplers, flatten):
+        monkeypatch.setattr(module, "within", lambda *_: False)
+    with pytest.raises(mvd.BiasError, match=r"test_samplers.py:\d+"):
+        jax.eval_shape(jax.grad(chance((DRAWS | INLINED)[name][0])), 0.4, KEY)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", DRAWS | INLINED)
+def test_with_its_own_name_unknown_it_is_refused_or_right(name, monkeypatch):
+    """It may be built on a sampler that is still known."""
+    monkeypatch.delitem(samplers.REPLACEMENTS, name, raising=False)
+    for module in (samplers, flatten):
+        monkeypatch.setattr(module, "within", lambda *_: False)
+    draw, exact = (DRAWS | INLINED)[name]
+    try:
+        assert_matches(chance(draw), 0.4, exact)
+    except mvd.BiasError as error:
+        assert "test_samplers.py" in str(error)
+
+
+@pytest.mark.parametrize("name", "_uniform _bernoulli _poisson _gamma _beta".split())
+def test_a_key_that_a_vmap_shares_is_not_made_independent(name):
+    assert not replaced(jax.vmap(DRAWS[name][0], (None, 0)), KEY, jnp.ones(2))
+
+
+@pytest.mark.slow
+def test_coins_of_one_key_fall_together():
+    def both(key, p):
+        return jax.vmap(random.bernoulli, (None, 0))(key, jnp.array([p, 0.9])).all()
+
+    assert_mean(
+        repeat(lambda key: jax.value_and_grad(chance(both))(0.4, key)), [0.4, 1], 0.01
+    )
