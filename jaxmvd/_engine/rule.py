@@ -16,6 +16,7 @@ from jaxtyping import Array
 
 from .._analysis.held_samples import without_samples
 from .._core.errors import BiasError
+from .._core.flags import lenient
 from .._core.primitives import define
 from .._estimators.base import Estimator
 from .._estimators.controls import regression
@@ -59,8 +60,8 @@ class Simulation:
         nodes = [self.program.consts[i] for i in differentiated]
         estimator = self.method._controlled(plain.estimator, self.program, nodes)
         plan = RunPlan(estimator, differentiated)
-        fits = regression.enough(chunks.all_lanes(plan, self.paths), estimator.controls)
-        return plan if fits else plain
+        lanes = chunks.all_lanes(plan, self.paths, self.mesh)
+        return plan if regression.enough(lanes, estimator.controls) else plain
 
     def scope(self) -> contextlib.AbstractContextManager[Any]:
         """Inside another step, a simulation in which nothing jumps is continuous."""
@@ -104,6 +105,7 @@ def mean_total(
 
 
 @functools.partial(mean_total.defjvp, symbolic_zeros=True)
+@lenient
 def _mean_total_jvp(
     simulation: Simulation, primals: Any, tangents: Any
 ) -> tuple[Any, Any]:

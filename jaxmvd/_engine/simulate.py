@@ -15,6 +15,8 @@ from .._analysis.sites import find_sites
 from .._core.bits import as_key
 from .._core.errors import BiasError, whole_number
 from .._core.faults import Faults
+from .._core.flags import lenient, standard
+from .._core.placement import on_whole_arrays
 from .._estimators.base import Estimator, where
 from .._estimators.process_site import process_site
 from .._graph.program import Program
@@ -79,15 +81,19 @@ def simulate(
         >>> mvd.simulate(chain, 3, jax.random.key(0)).states.tolist()
         [[0, 1, 2, 3]]
     """
-    key, paths = as_key(key), whole_number(paths, "paths", least=1)
-    traced = trace(process, horizon, key, Timing(), stored=True)
-    simulation = Simulation(traced.program, Auto(), paths)
-    with simulation.scope():
-        record = _record(simulation, traced.consts, key)
+    with standard() as users:
+        key, paths = as_key(key), whole_number(paths, "paths", least=1)
+        process, horizon = users.kept_in(process), users.kept_in(horizon)
+        traced = trace(process, horizon, key, Timing(), stored=True)
+        simulation = Simulation(traced.program, Auto(), paths)
+        with simulation.scope():
+            run = functools.partial(_record, simulation)
+            record = on_whole_arrays(run, traced.consts, key)
     states = traced.state_tree.unflatten(record.states[: traced.state_tree.num_leaves])
     times, length, as_cost = None, record.length, traced.cost_tree.unflatten
     if isinstance(states, Moment):
-        states, times, length = states.state, states.now.time, states.events[:, -1]
+        last = lax.index_in_dim(states.events, -1, axis=1, keepdims=False)
+        states, times, length = states.state, states.now.time, last
     return Trajectories(
         states=states,
         costs=as_cost(record.costs),
@@ -163,6 +169,7 @@ def _record(simulation: Simulation, consts: Sequence[Any], key: Array) -> Any:
 
 
 @functools.partial(_record.defjvp, symbolic_zeros=True)
+@lenient
 def _record_jvp(simulation: Simulation, primals: Any, tangents: Any) -> Any:
     consts, key = once(primals[0]), primals[1]
     positions = nonzero(simulation.program, tangents[0])
