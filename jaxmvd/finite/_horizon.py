@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from .._core.errors import whole_number
+from .._core.flags import lenient
 from .._distributions.discrete import Categorical
 from .._processes.chain import Chain
 from ._arguments import (
@@ -39,6 +40,7 @@ class Triple(NamedTuple):
     minus: Matrix
 
 
+@lenient
 def weak_derivative(P: ArrayLike, dP: ArrayLike) -> Triple:
     """The Hahn-Jordan triple `(c, plus, minus)` of the derivative `dP` of `P`.
 
@@ -71,6 +73,7 @@ def weak_derivative(P: ArrayLike, dP: ArrayLike) -> Triple:
     return Triple(*(tied(part, matrix, change) for part in (c[:, 0], plus, minus)))
 
 
+@lenient
 def expected_cost(
     P: ArrayLike, cost: ArrayLike, init: ArrayLike, steps: int
 ) -> Float[Array, "..."]:
@@ -119,6 +122,7 @@ def _occupation(matrix: Matrix, law: Vector, steps: int) -> Vector:
     return lax.scan(double, (matrix, law, total), digits)[0][2]
 
 
+@lenient
 def transient(Q: ArrayLike, init: ArrayLike, t: ArrayLike) -> Float[Array, "... n"]:
     """The distribution at time `t` of the chain with the generator `Q`.
 
@@ -198,6 +202,7 @@ class _Move(eqx.Module):
         return Categorical(self.matrix[state]).sample(key), self.costs[state]
 
 
+@lenient
 def chain(P: ArrayLike, cost: ArrayLike, init: ArrayLike) -> Chain:
     """The `Chain` on 0..n - 1 whose total over some steps has the mean `expected_cost`.
 

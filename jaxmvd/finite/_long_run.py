@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .._core.flags import lenient
 from .._distributions.primitives import require
 from ._arguments import Matrix, Vector, as_costs, as_transitions, dot
 from ._elimination import Factors, eliminate
 from ._reach import search_back
 
 
+@lenient
 def stationary(P: ArrayLike) -> Vector:
     """The stationary law π, whose derivative is π P' D with D for `deviation(P)`.
 
@@ -34,6 +36,7 @@ def stationary(P: ArrayLike) -> Vector:
     return _checked_law(*with_log_law(as_transitions(P)))
 
 
+@lenient
 def deviation(P: ArrayLike) -> Matrix:
     """D, the sum over n of P^n - 1π. For a periodic chain, its Cesàro limit.
 
@@ -54,6 +57,7 @@ def deviation(P: ArrayLike) -> Matrix:
     return deviation_of(*with_log_law(as_transitions(P)))
 
 
+@lenient
 def cost_until(
     P: ArrayLike, cost: ArrayLike, target: ArrayLike
 ) -> Float[Array, "n ..."]:
@@ -107,6 +111,7 @@ def _solve(matrix: Matrix, costs: Float[Array, "n k"], target: Array) -> Array:
 
 
 @_totals.defjvp
+@lenient
 @jax.jit
 def _totals_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (matrix, costs, target), (change, more, _) = primals, tangents
@@ -180,6 +185,7 @@ def _law(matrix: Matrix, top: Bool[Array, " n"]) -> Vector:
 
 
 @_law.defjvp
+@lenient
 @jax.jit
 def _law_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
     """(π P' D) f sums π[i] P'[i, j] ((D f)[j] - (D f)[i]), since rows of P' sum to 0."""

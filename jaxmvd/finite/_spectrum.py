@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
+from .._core.flags import lenient
 from .._distributions.primitives import require
 from ._arguments import Matrix, Vector, as_square, as_transitions, dot
 from ._long_run import deviation_of, with_log_law
@@ -22,6 +23,7 @@ class Perron(NamedTuple):
     vector: Vector
 
 
+@lenient
 def perron(A: ArrayLike) -> Perron:
     """The largest eigenvalue of a non-negative matrix, and its right eigenvector.
 
@@ -80,6 +82,7 @@ def _eigenpair(matrix: Matrix, value: Array, vector: Vector) -> tuple[Array, Vec
 
 
 @_eigenpair.defjvp
+@lenient
 def _eigenpair_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     matrix, size = primals[0], len(primals[0])
     value, vector = _eigenpair(*primals)
@@ -92,6 +95,7 @@ def _eigenpair_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     return (value, vector), (change[-1], change[:-1] * scale)
 
 
+@lenient
 def spectral_gap(P: ArrayLike) -> Float[Array, ""]:
     """One less the largest modulus among the eigenvalues of `P` other than 1.
 
@@ -146,6 +150,7 @@ def _eigenvalue(matrix: Matrix, inverted: Array) -> Complex[Array, ""]:
 
 
 @_eigenvalue.defjvp
+@lenient
 def _eigenvalue_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     matrix, inverted = primals
     values, left, right = lax.linalg.eig(matrix)
