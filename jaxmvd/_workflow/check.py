@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._core.bits import as_key
 from .._core.errors import whole_number
+from .._core.flags import lenient_but_for_loss
 from .exactness import exact
 from .flat import FlatLoss, Loss
 from .spread import Spread
@@ -86,6 +87,7 @@ class Check:
         return f"{body}\n\nVerdict: {self.verdict}. {advice[self.verdict]}"
 
 
+@lenient_but_for_loss
 def check(loss: Loss, params: PyTree, key: PRNGKeyArray, *, repeats: int = 32) -> Check:
     """Compare `jax.grad` of `loss(params, key)` with differences under common keys.
 

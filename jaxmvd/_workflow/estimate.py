@@ -16,6 +16,7 @@ from scipy import special
 
 from .._core.bits import as_key
 from .._core.errors import whole_number
+from .._core.flags import lenient_but_for_loss
 from .exactness import exact
 from .flat import FlatLoss, Loss
 from .spread import Numbers, Spread
@@ -63,6 +64,7 @@ class Estimate:
         return self._text
 
 
+@lenient_but_for_loss
 def estimate(
     loss: Loss,
     params: PyTree,
@@ -135,7 +137,7 @@ def estimate(
     doubts = [tuple(itertools.compress(names, x)) for x in (unseen, spread.sparse)]
     body, caution = _table(names, mean, error, reach, level, notes), _caution(*doubts)
     if caution:
-        warnings.warn(caution, RuntimeWarning, stacklevel=2)
+        warnings.warn(caution, RuntimeWarning, stacklevel=3)
     low, high = mean - reach, mean + reach
     return Estimate(
         float(mean[0]),

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 from jaxtyping import PRNGKeyArray, PyTree
 
+from .._core.flags import lenient_but_for_loss
 from .._engine.rule import once_p
 from .._estimators.base import Estimator
 from .._graph.operation import Role
@@ -50,6 +51,7 @@ class Explanation:
         return table(header, list(map(cells, self.rows)))
 
 
+@lenient_but_for_loss
 def explain(loss: Loss, params: PyTree, key: PRNGKeyArray) -> Explanation:
     """Each draw and comparison in `loss(params, key)`, and how it is differentiated.
 

@@ -42,7 +42,7 @@ class FlatLoss(eqx.Module):
                     f"`params{jax.tree_util.keystr(path)}` is an integer, so it has no "
                     "gradient and stays fixed. Write it as a float, such as 10.0 for "
                     "10, or move it out of `params`.",
-                    stacklevel=4,
+                    stacklevel=5,
                 )
 
     @property

@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 from .._core.bits import as_key
 from .._core.errors import whole_number
+from .._core.flags import lenient_but_for_loss
 from .descent import LONGEST_BLOCK, Descent, Iterate, run_block
 from .flat import FlatLoss, Loss
 
@@ -61,6 +62,7 @@ class _Progress(NamedTuple):
     rows: tuple[Any, ...]
 
 
+@lenient_but_for_loss
 def minimize(
     loss: Loss,
     params: PyTree,
