@@ -10,6 +10,7 @@ nav:
   - methods.md
   - optimising.md
   - extending.md
+  - ecosystem.md
   - mathematics.md
   - limitations.md
   - performance.md

@@ -81,12 +81,13 @@ class Flattener(Builder):
         if equation.primitive is words_p:
             return self._words(args[0], equation.params["shape"], scope)
         ours = bool(args) and _is_key(args[0]) and args[0].descends(self.key)
-        if ours and (sampler := samplers.replacement(equation)):
-            return [self.call(sampler, *args, scope=scope)]
         if equation.primitive.name == "argmax" and within(equation, "categorical"):
             if category := self._category(equation, args[0], scope):
                 return [category]
-        results = super().equation(equation, args, scope)
+        if ours and (sampler := samplers.replacement(equation)):
+            results = [self.call(sampler, *args, scope=scope)]
+        else:
+            results = super().equation(equation, args, scope)
         if ours and args[0].shape == () and jax_function(equation) == "_gumbel":
             self._gumbels[results[0]] = args[0]
         return results

@@ -210,6 +210,12 @@ def _if_shapes_fit(sampler: Sampler, equation: Any) -> Sampler | None:
         len(x) != like.ndim or x[: key.ndim] != key.shape for x in batched
     ):
         return None
+    # Where two axes are equally long, shapes cannot show that the batch is the second.
+    square = any(
+        x.shape.count(n) > 1 for x in (like, *others) for n in x.shape if n > 1
+    )
+    if key.shape and square and jaxprs.contains(equation, "transpose"):
+        return None
     return functools.partial(sampler, like=like)
 
 

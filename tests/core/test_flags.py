@@ -90,7 +90,7 @@ def test_the_workflow_outside_jit():
         heads(p, keys[0])
         mvd.Poisson(p).sample(keys[1])
         assert float(mvd.estimate(heads, p, keys[2]).grad) == pytest.approx(1)
-        assert "agree" in repr(mvd.check(heads, p, keys[3]))
+        assert "verdict" in repr(mvd.check(heads, p, keys[3]))
         assert "Bernoulli" in repr(mvd.explain(heads, p, keys[4]))
         repr(mvd.minimize(heads, p, optax.sgd(0.01), keys[5], steps=2))
 
@@ -104,7 +104,7 @@ def twice(key):
     [
         (lambda key: jnp.ones(2) + jnp.ones((2, 2)), "rank_promotion"),
         (lambda key: jnp.ones(2, int) + jnp.ones(2), "dtype_promotion"),
-        (jax.jit(twice), "already-consumed"),
+        (jax.jit(twice), "already.consumed"),
     ],
     ids=["rank", "dtype", "key"],
 )

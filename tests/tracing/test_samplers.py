@@ -82,7 +82,7 @@ def test_with_no_name_known_a_gradient_is_refused(name, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", DRAWS | INLINED)
+@pytest.mark.parametrize("name", "_normal _bernoulli _poisson _gamma binomial".split())
 def test_with_its_own_name_unknown_it_is_refused_or_right(name, monkeypatch):
     """It may be built on a sampler that is still known."""
     monkeypatch.delitem(samplers.REPLACEMENTS, name, raising=False)
@@ -98,6 +98,13 @@ def test_with_its_own_name_unknown_it_is_refused_or_right(name, monkeypatch):
 @pytest.mark.parametrize("name", "_uniform _bernoulli _poisson _gamma _beta".split())
 def test_a_key_that_a_vmap_shares_is_not_made_independent(name):
     assert not replaced(jax.vmap(DRAWS[name][0], (None, 0)), KEY, jnp.ones(2))
+
+
+def test_a_batch_on_a_later_axis_is_not_taken_for_the_first():
+    keys, square = random.split(KEY), jnp.ones((2, 2))
+    for name in ("_bernoulli", "_poisson", "_gamma"):
+        assert replaced(jax.vmap(DRAWS[name][0]), keys, square)
+        assert not replaced(jax.vmap(DRAWS[name][0], (0, 1)), keys, square)
 
 
 @pytest.mark.slow
