@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
-import jax
+from jax.core import eval_context
 from jax.extend.core import get_opaque_trace_state
 
 from .catching import caught
@@ -45,5 +45,5 @@ def with_verdict(
 
 def _transformed() -> bool:
     state = get_opaque_trace_state()
-    with jax.core.eval_context():
+    with eval_context():
         return state != get_opaque_trace_state()

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 from jax import lax, sharding
+from jax.core import Tracer
 from jax.interpreters import ad
 
 from .primitives import define
@@ -72,7 +73,7 @@ def on_whole_arrays(
         return function(tuple(operands[:-1]), key)
 
     def plain(value: Any) -> Any:
-        if not isinstance(value, jax.core.Tracer):
+        if not isinstance(value, Tracer):
             return value
         # The transpose of this cast adds up the gradient of a shared parameter.
         missing = tuple(sorted(axes - varying(jax.typeof(value))))

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array
 
 from .laws import Counts, Flags, Reals
 
@@ -66,8 +65,8 @@ def _real_quantile_jvp(
     _, density = jax.jvp(lambda x: cdf(x, *parameters), [value], [jnp.ones_like(value)])
     live = {i: x for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)}
 
-    def shortfall(moved: dict[int, Array]) -> Reals:
-        level, *parameters = (moved.get(*pair) for pair in enumerate(operands))
+    def shortfall(moved: Any) -> Reals:
+        level, *parameters = (moved.get(i, x) for i, x in enumerate(operands))
         return level - cdf(value, *parameters)
 
     _, change = jax.jvp(shortfall, [{i: operands[i] for i in live}], [live])

@@ -114,6 +114,10 @@ def _with_jvp(equation: Any) -> Callable[..., Any]:
     return function
 
 
+def _zeros(like: Any) -> Any:
+    return jnp.zeros(like.shape, like.dtype)
+
+
 def _with_vjp(equation: Any) -> Callable[..., Any]:
     function = jax.custom_vjp(lambda *operands: _inline(equation, *operands))
     types = [var.aval for var in equation.invars]
@@ -130,7 +134,7 @@ def _with_vjp(equation: Any) -> Callable[..., Any]:
 
     def backward(kept: Any, cotangents: Any) -> tuple[Any, ...]:
         dense = {
-            i: jnp.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x
+            i: _zeros(outs[i]) if isinstance(x, SymbolicZero) else x
             for i, x in enumerate(cotangents)
             if i in outs
         }

@@ -37,12 +37,12 @@ def nested(p):
 
 def test_a_fault_is_nan_in_its_own_element_only():
     both = jax.value_and_grad(heads)
-    assert np.isnan(both(1.5)).all() and np.isnan(heads(jnp.asarray(1.5)))
+    assert np.isnan(both(1.5)).all() and np.isnan(jax.jit(heads)(1.5))
     values, slopes = jax.jit(jax.vmap(both))(jnp.array([0.5, 1.5]))
     np.testing.assert_array_equal(values, [heads(0.5, throw=True), np.nan])
     np.testing.assert_array_equal(slopes, [3, np.nan])
     with pytest.raises(ValueError, match="`probs`"):
-        heads(jnp.asarray(1.5), throw=True)
+        both(1.5, throw=True)
 
 
 @pytest.mark.parametrize("function", [in_a_loop, nested])
@@ -50,6 +50,23 @@ def test_checks_in_code_that_is_kept_whole(function):
     function = jax.jit(function)
     assert "callback" not in function.lower(0.5).as_text()
     assert np.isfinite(function(0.5)) and np.isnan(function(-0.5))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("setting", "printed"), [("nan", "True"), ("off", "False")])
+def test_the_setting_of_equinox(setting, printed):
+    program = """if True:
+        import jax
+        from tests.engine.test_throw import heads
+        print(jax.numpy.isnan(jax.jit(lambda p: heads(p, throw=True))(1.5)))
+    """
+    found = subprocess.check_output(
+        [sys.executable, "-c", program],
+        cwd=pathlib.Path(__file__).parents[2],
+        env=os.environ | {"EQX_ON_ERROR": setting},
+        text=True,
+    )
+    assert found.strip() == printed
 
 
 def test_throw_must_be_a_boolean():
