@@ -67,6 +67,14 @@ def uniform(words: Words, dtype: Any) -> Float[Array, "..."]:
     return jnp.minimum(value, 1 - jnp.finfo(dtype).epsneg)
 
 
+def unspent(value: Any) -> Any:
+    """`value`. If it is a key, JAX's check of keys takes it for a new one."""
+    dtype = getattr(value, "dtype", np.uint32)
+    return (
+        jax.random.clone(value) if jnp.issubdtype(dtype, jax.dtypes.prng_key) else value
+    )
+
+
 def as_key(key: Any) -> Key[Array, ""]:
     """One key of any style or implementation, as a typed Threefry key."""
     dtype = getattr(key, "dtype", None)

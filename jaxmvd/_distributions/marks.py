@@ -16,6 +16,7 @@ from jax.core import Tracer
 from jax.interpreters import batching
 from jaxtyping import Array
 
+from .._core.bits import unspent
 from .._core.flags import lenient
 from .._core.primitives import define
 
@@ -75,11 +76,8 @@ def mark(value: Any, distribution: Any, key: Array, shape: tuple[int, ...]) -> A
         hash(form)
     except TypeError:
         return value
-    # To JAX's check of keys, the mark would be a second use.
-    key = (
-        jax.random.clone(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
-    )
-    return mark_p.bind(value, key, *(jnp.asarray(leaf) for _, leaf in held), form=form)
+    arrays = (jnp.asarray(leaf) for _, leaf in held)
+    return mark_p.bind(value, unspent(key), *arrays, form=form)
 
 
 def _is_operand(leaf: Any) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, UInt32
 
+from .._core.bits import unspent
 from .._core.catching import caught
 from .._core.errors import Kind, Problem
 from .._core.faults import CLEAR, Code, Faults, Verdict, least
@@ -162,7 +163,7 @@ def _sums(
             counted = (numbers < np.uint32(paths)) & (places - places % size < end)
         # Spare lanes repeat a path, so that they can raise no error of their own.
         numbers = jnp.minimum(numbers, np.uint32(paths - 1))
-        sums = run_chunk(plan, consts, key, numbers, counted, queue, faults)
+        sums = run_chunk(plan, consts, unspent(key), numbers, counted, queue, faults)
         return sums._replace(extra=sums.extra._replace(fault=None)), sums.extra.fault
 
     if count == 1:

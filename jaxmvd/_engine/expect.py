@@ -4,7 +4,7 @@ import functools
 
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._core.bits import as_key
+from .._core.bits import as_key, unspent
 from .._core.errors import whole_number
 from .._core.flags import standard
 from .._core.placement import on_whole_arrays
@@ -75,5 +75,5 @@ def expect(
         simulation = Simulation(traced.program, method, paths, mesh, throw)
         with simulation.scope():
             run = functools.partial(mean_total, simulation)
-            values = on_whole_arrays(run, traced.consts, key)
+            values = on_whole_arrays(run, traced.consts, unspent(key))
     return traced.cost_tree.unflatten(values)

@@ -171,6 +171,9 @@ def replacement(equation: Any) -> Sampler | None:
     return None if _shares_noise(equation) else _if_shapes_fit(sampler, equation)
 
 
+_NOISY = "random_bits", "random_split", "random_gamma", "random_poisson"
+
+
 def _shares_noise(equation: Any) -> bool:
     """Under a `vmap` over the parameters and not the key, draws have common noise.
 
@@ -179,7 +182,7 @@ def _shares_noise(equation: Any) -> bool:
     most = 0
     for nested in jaxprs.walk(equation):
         name = nested.primitive.name
-        if name in ("random_bits", "random_split", "random_gamma"):
+        if name in _NOISY:
             most = max(most, nested.outvars[0].aval.size)
         elif name == "broadcast_in_dim":
             old, new = nested.invars[0].aval, nested.outvars[0].aval

@@ -16,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr
 
 from .._core import equations
+from .._core.bits import unspent
 from .._graph.queries import is_real
 from . import jaxprs
 
@@ -27,7 +28,8 @@ PLACING = frozenset("pvary reshard sharding_constraint jaxmvd_retype".split())
 
 def run(equation: Any, *operands: Any) -> Any:
     """The result of the equation's primitive, or its list of results."""
-    results = _rebind(equation, list(operands))
+    # A path and its phantoms use the same keys on purpose.
+    results = _rebind(equation, list(map(unspent, operands)))
     return results if equation.primitive.multiple_results else results[0]
 
 

@@ -30,13 +30,14 @@ def inputs():
 def loss(p, key, **options):
     def step(x, key):
         first, second = jax.random.split(key)
-        count = mvd.Poisson(p).sample(first, 2).sum().astype(float)
-        x = x + mvd.Gamma(2.0, p).sample(second) - count
+        count = mvd.Binomial(3, p).sample(first).astype(float)
+        x = x + mvd.Exponential(p).sample(second) - count
         return x, jnp.where(x > 4.0, 1.0, 0.0)
 
     return mvd.expect(mvd.Chain(step, 0.0), 2, key, paths=64, **options)
 
 
+@pytest.mark.slow
 def test_a_gradient_is_the_same():
     given = inputs()
     with strict():
@@ -55,6 +56,7 @@ def matrix(p):
 
 USES = {
     "GLR": lambda p, key: models.Ruin(p)(key, method=mvd.GLR())["time"],
+    "triples": lambda p, key: loss(p, key, method=mvd.Phantom(continuous=True)),
     "Inventory": lambda p, key: models.Inventory(p)(key),
     "Lindley": lambda p, key: models.Lindley(mvd.Weibull(p, 2.0))(key),
     "Cusum": lambda p, key: models.Cusum(p)(key),
