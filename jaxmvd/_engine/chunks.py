@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, UInt32
 
-from .._core.bits import unspent
+from .._core.bits import unspent, wrap
 from .._core.catching import caught
 from .._core.errors import Kind, Problem
 from .._core.faults import CLEAR, Code, Faults, Verdict, least
@@ -85,6 +85,7 @@ def mean(
     throw: bool = True,
 ) -> tuple[list[Array], list[list[Array]], Verdict]:
     """The mean total for each cost, and its Jacobian in each differentiated constant."""
+    key = wrap((key[0], key[1])) if key.dtype == np.uint32 else key
     run = functools.partial(_mean, plan, paths, mesh, throw)
     if mesh is None and jax.sharding.get_abstract_mesh().explicit_axes:
         run = with_own_batches(run)

@@ -2,9 +2,10 @@
 
 import functools
 
+import jax
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._core.bits import as_key, unspent
+from .._core.bits import as_key
 from .._core.errors import whole_number
 from .._core.flags import standard
 from .._core.placement import on_whole_arrays
@@ -73,7 +74,9 @@ def expect(
         with in_a_step():
             traced = trace(process, horizon, key, method._timing)
         simulation = Simulation(traced.program, method, paths, mesh, throw)
+        if "debug_key_reuse" in dict(users.pairs):
+            key = jax.random.key_data(key)  # Runs may share a key on purpose.
         with simulation.scope():
             run = functools.partial(mean_total, simulation)
-            values = on_whole_arrays(run, traced.consts, unspent(key))
+            values = on_whole_arrays(run, traced.consts, key)
     return traced.cost_tree.unflatten(values)
