@@ -65,7 +65,6 @@ USES = {
         key
     )[0],
     "simulate": paths_total,
-    "differences": mvd.differences(loss, 0.1),
     "stationary": lambda p, key: finite.stationary(matrix(p))[0],
     "gap": lambda p, key: finite.spectral_gap(matrix(p)),
 }
@@ -77,6 +76,12 @@ def test_a_gradient_lowers(function):
     given = inputs()
     with strict():
         jax.jit(jax.grad(function)).lower(*given)
+
+
+def test_differences_which_must_reuse_a_key():
+    given = inputs()
+    with strict(), jax.debug_key_reuse(False):
+        jax.jit(jax.grad(mvd.differences(loss, 0.1))).trace(*given)
 
 
 @pytest.mark.slow
