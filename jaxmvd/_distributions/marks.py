@@ -16,6 +16,8 @@ from jax.core import Tracer
 from jax.interpreters import batching
 from jaxtyping import Array
 
+from .._core.bits import unspent
+from .._core.flags import lenient
 from .._core.primitives import define
 
 _CROWDED = 0.6
@@ -54,6 +56,7 @@ class Form:
         return function
 
 
+@lenient
 def mark(value: Any, distribution: Any, key: Array, shape: tuple[int, ...]) -> Any:
     if not isinstance(value, Tracer):
         return value
@@ -73,7 +76,8 @@ def mark(value: Any, distribution: Any, key: Array, shape: tuple[int, ...]) -> A
         hash(form)
     except TypeError:
         return value
-    return mark_p.bind(value, key, *(jnp.asarray(leaf) for _, leaf in held), form=form)
+    arrays = (jnp.asarray(leaf) for _, leaf in held)
+    return mark_p.bind(value, unspent(key), *arrays, form=form)
 
 
 def _is_operand(leaf: Any) -> bool:
