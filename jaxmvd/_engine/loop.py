@@ -47,6 +47,7 @@ class RunPlan:
     def reverse(self) -> bool:
         program = self.estimator.program
         cotangents = sum(cost.size for cost in program.transition.costs)
+        cotangents *= program.limit if program.per_step else 1
         # JAX cannot reverse a `while_loop` of the user's.
         loops = any(node.params.get("forward_only") for node in self.estimator.moving)
         return self.tangents > _TANGENTS_A_COTANGENT * cotangents and not loops
@@ -85,6 +86,7 @@ def finish(
             message = f"{who} {estimator.program.overflow}"
             codes.append(faults.flag(Problem(Kind.UNFINISHED, message), jnp.any(left)))
     codes += [faults.flag(_NAN_COST, jnp.isnan(x).any()) for x in carry.totals.values]
+    assert terms is None or not estimator.program.per_step, "A term has no step."
     totals = carry.totals if terms is None else carry.totals.add(terms)
     return totals.values, least(codes)
 

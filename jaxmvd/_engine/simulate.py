@@ -20,8 +20,8 @@ from .._estimators.process_site import process_site
 from .._graph.program import Program
 from .._methods.auto import Auto
 from .._processes.base import Process, trace
-from .._processes.horizons import Horizon
-from .._processes.timed.timeline import Moment
+from .._processes.horizons import Horizon, Steps, as_horizon
+from .._processes.timed.timeline import Moment, by_event
 from .._processes.timed.timing import Timing
 from .._tracing.sources import quote
 from .jacobians import replaced
@@ -44,7 +44,8 @@ class Trajectories(eqx.Module):
         total: The discounted sum whose mean `expect` returns.
         times: In continuous time, when each state began. There a step is a wait and
             its event, and `length` counts events. The last wait of a `Time` is a step
-            with no event, so times end at t.
+            with no event, so times end at t. Under a `Time` with several times, a
+            step's cost has its part in each total, terminal costs included.
     """
 
     states: PyTree
@@ -86,11 +87,17 @@ def simulate(
         record = _record(simulation, traced.consts, key)
     states = traced.state_tree.unflatten(record.states[: traced.state_tree.num_leaves])
     times, length, as_cost = None, record.length, traced.cost_tree.unflatten
+    costs = record.costs
     if isinstance(states, Moment):
+        if traced.idles:
+            states, costs = jax.vmap(by_event)(states, costs)
+        if isinstance(steps := as_horizon(horizon), Steps):
+            states = jax.tree.map(lambda x: x[:, : steps.n + 1], states)
+            costs = [cost[:, : steps.n] for cost in costs]
         states, times, length = states.state, states.now.time, states.events[:, -1]
     return Trajectories(
         states=states,
-        costs=as_cost(record.costs),
+        costs=as_cost(costs),
         length=length,
         terminal=as_cost(record.terminal),
         total=as_cost(record.total),
@@ -140,16 +147,17 @@ def _compiled(simulation: Simulation, positions: tuple[int, ...]) -> Callable[..
             costs = jax.tree.map(lambda cost: alive(cost, 0), outcome.itemised)
             length += 1 if carry.alive is None else carry.alive
             ends = tuple(map(jnp.add, ends, costs.terminal))
-            return (following, shown, (length, ends)), (shown, costs.step)
+            rows = outcome.costs if program.per_step else ()
+            return (following, shown, (length, ends)), (shown, costs.step, rows)
 
         carry, first = stepper.start()
         sums = jnp.zeros(simulation.paths, int), first.itemised.terminal
-        (carry, _, (length, ends)), (states, costs) = lax.scan(
+        (carry, _, (length, ends)), (states, costs, rows) = lax.scan(
             advance, (carry, first.state, sums), length=program.limit
         )
         pairs = zip(first.state, states, strict=True)
         states = [jnp.concatenate([one[None], rest]) for one, rest in pairs]
-        results = _Record(states, costs, length, ends, carry.totals.values)
+        results = _Record(states, costs, length, ends, rows or carry.totals.values)
         results = jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), results)
         return results, faults.verdict(finish(estimator, carry, counted, faults)[1])
 

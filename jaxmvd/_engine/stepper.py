@@ -34,6 +34,8 @@ class Carry(NamedTuple):
     Attributes:
         alive: None if all paths end together. One that has stopped keeps the state
             from which it took its last step.
+        totals: By step, they are means over the lanes, on a last axis of length 1.
+            A row for each step of each lane would fill the memory.
         trial: The tangents of some leaves, in the trial direction.
         path, waiting: If lanes are refilled, the path of each, and whether more wait.
     """
@@ -120,11 +122,16 @@ class Stepper:
             if not check.bad.varies
         ]
         fault = least([taken.fault, *codes])
+        totals = Sum.of(taken.costs, terms=program.limit, rough=self.estimator.rough)
+        if program.per_step:
+            means = self._means(taken.costs)
+            rows = [jnp.zeros((program.limit, *x.shape), x.dtype) for x in means]
+            totals = Sum.of(rows, terms=1)
         carry = Carry(
             step=step + 1,
             state=taken.outcome.state,
             alive=None if program.transition.done is None else fault == CLEAR,
-            totals=Sum.of(taken.costs, terms=program.limit, rough=self.estimator.rough),
+            totals=totals,
             fault=fault,
             memory=taken.memory,
             carried=taken.carried,
@@ -138,13 +145,17 @@ class Stepper:
         alive, outcome = carry.alive, taken.outcome
         if alive is not None and outcome.done is not None:
             alive = alive & ~outcome.done & (taken.fault == CLEAR)
+        if self._program.per_step:
+            totals = carry.totals.put(carry.step, self._means(taken.costs))
+        else:
+            totals = carry.totals.add(taken.costs)
         following = Carry(
             step=carry.step + 1,
             state=tuple(
                 map(functools.partial(where, alive), outcome.state, carry.state)
             ),
             alive=alive,
-            totals=carry.totals.add(taken.costs),
+            totals=totals,
             fault=jnp.minimum(carry.fault, taken.fault),
             memory=taken.memory,
             carried=taken.carried,
@@ -152,6 +163,11 @@ class Stepper:
             trial=taken.trial,
         )
         return following, outcome
+
+    def _means(self, costs: Sequence[Array]) -> list[Array]:
+        count = jnp.maximum(self._counted.sum(), 1)
+        sums = (where(self._counted, x, 0).sum(-1, keepdims=True) for x in costs)
+        return [total / count.astype(total.dtype) for total in sums]
 
     def _take(
         self, stage: Stage, step: Array, state: Any, carry: Carry | None

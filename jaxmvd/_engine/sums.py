@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 # Plain float32 addition of this many equal terms can be wrong by 1 part in 30,000.
@@ -34,3 +35,9 @@ class Sum(NamedTuple):
             result.values.append(new)
             result.lost.append(lost)
         return result
+
+    def put(self, row: Array, terms: Sequence[Array]) -> "Sum":
+        """For sums whose first axis has a row for each step, which gets one term."""
+        pairs = zip(self.values, terms, strict=True)
+        values = [lax.dynamic_update_index_in_dim(x, term, row, 0) for x, term in pairs]
+        return Sum(values, self.lost)

@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Sequence
 
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._analysis.sites import Sites
 from .._core.faults import Code
@@ -16,9 +16,15 @@ from .phantoms.slots import Slots
 
 
 class ProcessSite(abc.ABC):
-    """It lies in every step. `moves` says which elements of `node` move on the path."""
+    """It lies in every step. `moves` says which elements of `node` move on the path.
 
-    lasting = True
+    Attributes:
+        lasting: Whether it has flows for phantoms.
+        scored: Whether those leave out a part, for which `score` must be added.
+    """
+
+    lasting: bool = True
+    scored: bool = False
 
     @property
     @abc.abstractmethod
@@ -26,8 +32,10 @@ class ProcessSite(abc.ABC):
         """The parameter of the step's law."""
 
     @abc.abstractmethod
-    def events(self, lane: Lane, moves: Flags) -> Events:
-        """The flow of probability, for phantoms."""
+    def flows(
+        self, lane: Lane, moves: Flags, memory: PyTree
+    ) -> tuple[list[Events], PyTree, Code]:
+        """The flows of probability for phantoms, a memory (None at first) and a fault."""
 
     @abc.abstractmethod
     def couple(

@@ -87,6 +87,7 @@ class Stage:
         state: The leaves of the next state.
         costs: What is added to the total: discounted, with the terminal cost.
         done: Whether the path ends here, if that can differ between paths.
+        signals: What the process's own site reads, beside the results.
     """
 
     state: tuple[Node, ...]
@@ -96,6 +97,7 @@ class Stage:
     samples: tuple[Sample, ...] = ()
     settling: tuple[Settling, ...] = ()
     itemised: Itemised = Itemised()
+    signals: tuple[Node, ...] = ()
 
     @property
     def future(self) -> tuple[Node, ...]:
@@ -113,7 +115,7 @@ class Stage:
     @property
     def nodes(self) -> tuple[Node, ...]:
         """The targets, and what a method may read beside them."""
-        extras = tuple(jax.tree.leaves((self.settling, self.itemised)))
+        extras = tuple(jax.tree.leaves((self.settling, self.itemised, self.signals)))
         return sum((one.nodes for one in self.samples), self.targets + extras)
 
     def checking(self, checks: Iterable[Check]) -> "Stage":
@@ -129,7 +131,9 @@ class Stage:
                 for check in self.checks
             ),
             tuple(sample.replace(nodes) for sample in self.samples),
-            *jax.tree.map(nodes.__getitem__, (self.settling, self.itemised)),
+            *jax.tree.map(
+                nodes.__getitem__, (self.settling, self.itemised, self.signals)
+            ),
         )
 
     def signature(self) -> Hashable:
@@ -151,6 +155,8 @@ class Program:
         tolerance: That of `SteadyState`, or None under another horizon.
         weight: The leaf that holds the running discount, if there is one.
         find_site: `find_site(program, dependence)` is the process's own site, or None.
+        per_step: Whether each step's costs are a row of the result. An estimator must
+            then give each term in the step whose cost it is about.
     """
 
     graph: Graph
@@ -166,6 +172,7 @@ class Program:
     tolerance: float | None = None
     weight: Node | None = None
     find_site: Callable[..., Any] = lambda *_: None
+    per_step: bool = False
 
     @property
     def leaves(self) -> list[Leaf]:
@@ -182,7 +189,7 @@ class Program:
     def signature(self) -> Hashable:
         stages = self.start.signature(), self.transition.signature()
         state = tuple(node.index for node in self.state)
-        horizon = self.limit, self.overflow, self.tolerance
+        horizon = self.limit, self.overflow, self.tolerance, self.per_step
         return self.graph.signature(), stages, state, horizon
 
     def rewrite(self, rule: Callable[[Node, Node], Node]) -> "Program":

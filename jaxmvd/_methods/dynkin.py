@@ -14,7 +14,7 @@ from .pathwise import MovingTimes, Perturbation
 class _Integrated(MovingTimes):
     """The terminal cost is differentiated as the integral of its generator."""
 
-    needs_events = True
+    needs_events = accrues = True
 
     def misses_terminal(self, *, until: bool) -> bool:
         return False

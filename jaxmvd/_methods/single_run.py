@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from .._estimators.base import Estimator
 from .._estimators.one_run.diversion import Diversion
 from .._estimators.phantoms.events import fewest_held
+from .._estimators.phantoms.scored import with_score
 from .._graph.nodes import Node
 from .._graph.program import Program
 from .base import Method
@@ -32,4 +33,4 @@ class SingleRun(Method):
         finder = fewest_held(program, differentiated)
         if not finder.all:
             return Estimator(finder.sites.program, finder.sites.dependence.moving)
-        return Diversion(finder)
+        return with_score(Diversion(finder), finder)

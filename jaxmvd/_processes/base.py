@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import inspect
 from typing import Any
 
 import equinox as eqx
@@ -57,6 +58,23 @@ def trace(
         traced = trace_chain(chain, steps, key, itemise=stored)
     program = dataclasses.replace(traced.program, find_site=process._site)
     return dataclasses.replace(traced, program=program)
+
+
+def check_arguments(
+    function: Any, name: str, arguments: str, when: str, remedy: str = ""
+) -> None:
+    """That `function`, if there is one and it shows its signature, takes `arguments`."""
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(*arguments.split(", "))
+    except TypeError:
+        raise TypeError(
+            f"{when}, `{name}` is called as `{name}({arguments})`, but it takes "
+            f"`({', '.join(signature.parameters)})`. {remedy}".rstrip()
+        ) from None
 
 
 def check_functions(process: Any, **signatures: str) -> None:

@@ -1,6 +1,6 @@
 """How long a path runs, and how its costs add up."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,9 +9,11 @@ from jax.core import Tracer
 from jaxtyping import ArrayLike
 
 from .._core.errors import whole_number
+from .._distributions.base import as_parameter
 from .._distributions.ranges import NONNEGATIVE, POSITIVE, Range
 
 _ABOVE_ZERO = Range("positive", lambda x: x > 0)
+INCREASING = Range("in increasing order, with no time twice", lambda x: x[1:] > x[:-1])
 
 
 def _as_scalar(value: Any, name: str, allowed: Range = NONNEGATIVE) -> Any:
@@ -34,18 +36,27 @@ class Steps(eqx.Module):
     Args:
         n: How many steps.
         discount: The factor for each step. It may be differentiated.
+        per_step: Whether to give each term of the sum apart, along a new first axis.
+            The terminal cost is in the last.
 
     Examples:
         >>> chain = mvd.Chain(lambda x, key: (x + 1, 1.0), 0)
         >>> float(mvd.expect(chain, mvd.Steps(3, discount=0.5), jax.random.key(0)))
         1.75
+        >>> print(mvd.expect(chain, mvd.Steps(3, 0.5, per_step=True), jax.random.key(0)))
+        [1.   0.5  0.25]
     """
 
     n: int = eqx.field(static=True)
     discount: ArrayLike
+    per_step: bool = eqx.field(static=True, default=False)
 
-    def __init__(self, n: int, discount: ArrayLike = 1.0) -> None:
-        self.n = whole_number(n, "n", least=0)
+    def __init__(
+        self, n: int, discount: ArrayLike = 1.0, *, per_step: bool = False
+    ) -> None:
+        if not isinstance(per_step, bool):
+            raise TypeError(f"`per_step` must be True or False, but got {per_step!r}.")
+        self.n, self.per_step = whole_number(n, "n", least=int(per_step)), per_step
         self.discount = _as_scalar(discount, "discount")
 
 
@@ -134,7 +145,8 @@ class Time(eqx.Module):
     Use it for a `JumpProcess` or an `EventSystem` over a fixed length of time.
 
     Args:
-        t: It may be traced, and differentiated.
+        t: It may be traced, and differentiated. With an increasing vector, the result
+            has the total up to each time along a new first axis, from one run.
         max_events: A path with more events is an error. By default 1,000,000, or 10,000
             in `simulate`, which stores that many.
 
@@ -142,14 +154,31 @@ class Time(eqx.Module):
         >>> idle = mvd.JumpProcess(lambda n: 0.0, lambda n, _: n, 0, cost=lambda n: 2.0)
         >>> float(mvd.expect(idle, mvd.Time(1.5), jax.random.key(0)))
         3.0
+        >>> print(mvd.expect(idle, mvd.Time([0.5, 2.0]), jax.random.key(0)))
+        [1. 4.]
     """
 
     t: ArrayLike
     max_events: int | None = eqx.field(static=True)
 
-    def __init__(self, t: ArrayLike, max_events: int | None = None) -> None:
-        self.t = _as_scalar(t, "t")
+    def __init__(
+        self, t: ArrayLike | Sequence[ArrayLike], max_events: int | None = None
+    ) -> None:
+        self.t = _as_times(t)
         self.max_events = _as_cap(max_events)
+
+
+def _as_times(t: Any) -> Any:
+    t = as_parameter(t) if isinstance(t, Sequence) else t
+    if np.ndim(t) == 0:
+        return _as_scalar(t, "t")
+    if np.ndim(t) > 1 or np.size(t) == 0:
+        raise ValueError(
+            f"`t` must be a scalar or a vector of times, but has shape {np.shape(t)}."
+        )
+    if isinstance(t, Tracer):
+        return t
+    return INCREASING.check("`t`", NONNEGATIVE.check("`t`", t))
 
 
 def _as_cap(max_events: int | None) -> int | None:

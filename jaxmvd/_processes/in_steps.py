@@ -19,7 +19,7 @@ def out_of_steps(horizon: Until) -> str:
 
 def in_steps(horizon: Horizon) -> StepHorizon:
     if isinstance(horizon, Steps):
-        return StepHorizon(horizon.n, horizon.discount)
+        return StepHorizon(horizon.n, horizon.discount, per_step=horizon.per_step)
     if isinstance(horizon, Until):
         given = horizon.max_steps, horizon.discount, horizon.stop, horizon.truncate
         return StepHorizon(*given, out_of_steps(horizon))

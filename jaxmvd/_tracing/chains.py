@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray, PyTree
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._graph.nodes import Node
 from .._graph.program import Itemised, Leaf, Program, Stage
@@ -16,6 +17,7 @@ from . import contracts
 from .builder import Scope
 from .flatten import Flattener
 from .nans import with_nan_checks
+from .signals import signals_in
 from .step_horizon import StepHorizon
 from .totals import discounted, in_window
 
@@ -26,16 +28,21 @@ class Functions(NamedTuple):
     step: Callable[..., Any]
     init: Any
     terminal: Callable[..., Any] | None
+    xs: PyTree = None
 
 
 @dataclasses.dataclass(frozen=True)
 class Traced:
-    """A program, the values of its `consts`, and the pytrees of its state and cost."""
+    """A program, the values of its `consts`, and the pytrees of its state and cost.
+
+    `idles` is as in `StepHorizon`.
+    """
 
     program: Program
     consts: tuple[Any, ...]
     state_tree: Any
     cost_tree: Any
+    idles: bool = False
 
 
 def trace_chain(
@@ -49,7 +56,18 @@ def trace_chain(
             lambda stage: dataclasses.replace(stage, itemised=Itemised())
         ).prune()
     consts = tuple(tracer.flat.consts.values())
-    return Traced(with_nan_checks(program), consts, tracer.state_tree, tracer.cost_tree)
+    trees = tracer.state_tree, tracer.cost_tree
+    return Traced(with_nan_checks(program), consts, *trees, horizon.idles)
+
+
+def _row(xs: PyTree, step: Array) -> PyTree:
+    """A comparison that is made a step early may ask for a row beyond the last."""
+
+    def row(x: Array) -> Array:
+        index = jnp.minimum(step, np.uint32(len(x) - 1))
+        return lax.dynamic_index_in_dim(jnp.asarray(x), index, keepdims=False)
+
+    return jax.tree.map(row, xs)
 
 
 class _ChainTracer:
@@ -77,15 +95,14 @@ class _ChainTracer:
         return flat.inline(closed, [flat.key], Scope(self._horizon.source)), like
 
     def _trace_step(self, like: PyTree) -> tuple[list[Node], PyTree]:
-        flat = self.flat
-        closed, like, cost = contracts.trace_step(
-            self._chain.step, like, flat.key.struct
-        )
+        flat, xs = self.flat, self._chain.xs
+        row = [] if xs is None else [flat.call(functools.partial(_row, xs), flat.step)]
+        given = jax.tree.map(lambda node: node.struct, [flat.key, *row])
+        closed, like, cost = contracts.trace_step(self._chain.step, like, *given)
         likes, self.state_tree = jax.tree.flatten(like)
         self._state = tuple(flat.graph.input("state", x, varies=True) for x in likes)
-        results = flat.inline(
-            closed, [*self._state, flat.key], Scope(self._horizon.source)
-        )
+        inputs = [*self._state, flat.key, *jax.tree.leaves(row)]
+        results = flat.inline(closed, inputs, Scope(self._horizon.source))
         following, costs = results[: len(likes)], results[len(likes) :]
         return following, jax.tree.structure(cost).unflatten(costs)
 
@@ -147,6 +164,7 @@ class _ChainTracer:
             overflow=horizon.overflow,
             tolerance=horizon.tolerance,
             weight=weight and weight.node,
+            per_step=horizon.per_step,
         ).extend([weight] if weight else [])
 
     def _transition(self, zeros: tuple[Node, ...]) -> tuple[Stage, Leaf | None]:
@@ -170,6 +188,7 @@ class _ChainTracer:
             done=self._done,
             settling=settling,
             itemised=Itemised(costs, ends or zeros),
+            signals=signals_in(flat.graph),
         )
         return stage, weight
 

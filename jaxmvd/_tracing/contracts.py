@@ -25,11 +25,11 @@ def as_arrays(tree: PyTree, name: str) -> PyTree:
     return jax.tree.map_with_path(convert, tree)
 
 
-def trace_step(step: Callable[..., Any], state: PyTree, key: Any) -> tuple[Any, ...]:
+def trace_step(step: Callable[..., Any], state: PyTree, *given: Any) -> tuple[Any, ...]:
     """The step's jaxpr, the state with its dtypes promoted, and the cost's shapes."""
 
-    def checked(state: PyTree, key: jax.Array) -> tuple[PyTree, PyTree]:
-        result = step(state, key)
+    def checked(state: PyTree, *given: Any) -> tuple[PyTree, PyTree]:
+        result = step(state, *given)
         if not isinstance(result, tuple | list) or len(result) != 2:
             raise TypeError(
                 "`step` must return a pair `(state, cost)`, but returned "
@@ -39,7 +39,7 @@ def trace_step(step: Callable[..., Any], state: PyTree, key: Any) -> tuple[Any, 
 
     while True:
         closed, (following, cost) = jax.make_jaxpr(checked, return_shape=True)(
-            state, key
+            state, *given
         )
         promoted = promote(state, following, "step")
         pairs = zip(jax.tree.leaves(state), jax.tree.leaves(promoted), strict=True)

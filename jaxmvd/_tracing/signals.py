@@ -4,7 +4,7 @@ import jax
 from jaxtyping import Array, Bool, PRNGKeyArray, UInt32
 
 from .._core.primitives import define
-from .._graph.nodes import Node
+from .._graph.nodes import Graph, Node
 from .._graph.program import Program
 
 tag_p = define("jaxmvd_tag")
@@ -12,9 +12,21 @@ tag_p = define("jaxmvd_tag")
 refuse_p, count_p = define("jaxmvd_refuse"), define("jaxmvd_count")
 
 
-def tag(value: Array, name: str) -> Array:
-    """`value`, as a node that a method can find and replace."""
-    return tag_p.bind(value, name=name)
+def tag(value: Array, name: str, *, kept: bool = False) -> Array:
+    """`value`, as a node that a method can find and replace.
+
+    One that is `kept` stays in the program even if no result of the step needs it.
+    """
+    return tag_p.bind(value, name=name, kept=kept)
+
+
+def signal(value: Array, name: str) -> None:
+    """Keep `value` for a method to read."""
+    tag(value, name, kept=True)
+
+
+def signals_in(graph: Graph) -> tuple[Node, ...]:
+    return tuple(x for x in graph.nodes if x.op == tag_p.name and x.params["kept"])
 
 
 def refuse(bad: Bool[Array, "..."], message: str) -> None:
@@ -34,5 +46,6 @@ def counted(
 
 
 def tagged(program: Program) -> dict[str, Node]:
-    nodes = program.graph.ancestry(program.transition.targets)
+    stage = program.transition
+    nodes = program.graph.ancestry(stage.targets + stage.signals)
     return {node.params["name"]: node for node in nodes if node.op == tag_p.name}

@@ -27,12 +27,13 @@ class Window(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class StepHorizon:
-    """`limit`, `overflow` and `tolerance` are as in `Program`.
+    """`limit`, `overflow`, `tolerance` and `per_step` are as in `Program`.
 
     Attributes:
         source: The user's line to name for operations that are not the user's.
         counts: Given a step's new state, whether `discount` applies to the step.
         window: `window(step, state, following)` gives the `Window` of a step.
+        idles: In continuous time, whether a step before the last may have no event.
     """
 
     limit: int
@@ -44,3 +45,5 @@ class StepHorizon:
     window: Callable[[Array, Any, Any], Window] | None = None
     tolerance: float | None = None
     source: str = ""
+    per_step: bool = False
+    idles: bool = False

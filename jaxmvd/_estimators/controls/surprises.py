@@ -39,7 +39,7 @@ def controlled(phantoms: Estimator) -> Estimator:
     """The phantoms of a chain, with controls if it has a few draws that can serve."""
     program = phantoms.program
     draws = _fresh_draws(program)
-    if program.limit < _FEWEST_STEPS or not 0 < len(draws) <= _MOST:
+    if program.per_step or program.limit < _FEWEST_STEPS or not 0 < len(draws) <= _MOST:
         return phantoms
     leaves = [
         leaf

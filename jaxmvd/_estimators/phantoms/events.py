@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from jaxtyping import PyTree
+
 from ..._analysis.by_hand import with_laws_by_hand
 from ..._analysis.dependence import find_dependence
 from ..._analysis.held_samples import (
@@ -19,10 +21,11 @@ from ..._core.errors import BiasError
 from ..._core.faults import Code, least
 from ..._graph.nodes import Node
 from ..._graph.program import Program, Sample
+from ..._tracing.sources import quote
 from ..base import Events, Lane
 from ..flows.crossings import find_crossings
 from ..flows.draws import edge_fault, find_flipping, find_swapping
-from ..flows.sensitivity import Memory, Sensitivity
+from ..flows.sensitivity import Sensitivity
 from ..process_site import ProcessSite, process_site
 from .births import Birth, give_births
 
@@ -35,7 +38,13 @@ def is_users_count(sample: Sample) -> bool:
 
 
 class EventFinder:
-    """Raises `BiasError` if, with the `chosen` samples held, some jump has no site."""
+    """Raises `BiasError` if, with the `chosen` samples held, some jump has no site.
+
+    Attributes:
+        score_is_added: Whether the estimator adds the score of a site that needs it.
+    """
+
+    score_is_added: bool = False
 
     def __init__(
         self,
@@ -60,17 +69,23 @@ class EventFinder:
             *([self.process_site] if self.process_site else []),
         )
 
-    def find(
-        self, lane: Lane, memory: Memory | None
-    ) -> tuple[list[Events], Memory, Code]:
-        sites = self._stages[lane.first]
+    def find(self, lane: Lane, memory: PyTree) -> tuple[list[Events], PyTree, Code]:
+        sites, own = self._stages[lane.first], self.process_site
+        if own and own.scored and not self.score_is_added:
+            raise BiasError(
+                f"This method would miss the laws of the clocks of this system"
+                f"{quote(own.node.source)}Use `mvd.Auto()`."
+            )
+        memory, kept = memory or (None, None)
         moves, trial, memory, code = self._sensitivity.watch(lane, memory)
         events: list[Events] = [
             find_flipping(site, lane, moves(site.draw.args[-1])) for site in sites.flips
         ]
-        if self.process_site and not lane.first:
-            events.append(self.process_site.events(lane, moves(self.process_site.node)))
         codes = [code]
+        if own:
+            flows, kept, code = own.flows(lane, moves(own.node), kept)
+            events += flows
+            codes.append(code)
         for site in self._held[lane.first]:
             events.append(find_swapping(site, lane))
             codes.append(edge_fault(site, lane, moves(site.array)))
@@ -78,7 +93,7 @@ class EventFinder:
             crossings, code = find_crossings(site, lane, trial)
             events += crossings
             codes.append(code)
-        return events, memory, least(codes)
+        return events, (memory, kept), least(codes)
 
     def births(self, lane: Lane, events: Sequence[Events], most: int) -> list[Birth]:
         graph = self.sites.program.graph

@@ -11,11 +11,11 @@ from ..._core.faults import CLEAR, Code, least
 from ..._graph.evaluate import Values, parameters_of
 from ..._graph.nodes import Node
 from ..base import Batch, Estimator, Lane, Outcome
-from ..flows.sensitivity import Memory
 from . import slots
 from .births import Birth
 from .couplings import run_alike, state_coins
 from .events import EventFinder
+from .scored import with_score
 
 # From this many steps on, pairs that never meet would crowd out the rest.
 _LONG = 256
@@ -26,7 +26,7 @@ def phantoms(finder: EventFinder, count: int | None) -> Estimator:
     """With `count` slots, or as many as the model seems to need."""
     if not finder.all:
         return Estimator(finder.sites.program, finder.sites.dependence.moving)
-    return Phantoms(finder, count)
+    return with_score(Phantoms(finder, count), finder)
 
 
 def _has_edges(site: object) -> bool:
@@ -83,9 +83,7 @@ class Phantoms(Estimator):
         line = [leaf.size + leaf.real for leaf in program.state] == [1]
         return SLOTS // 2 if self._pooled and line else SLOTS
 
-    def observe(
-        self, lane: Lane, memory: Memory | None
-    ) -> tuple[Outcome, _Report, Memory]:
+    def observe(self, lane: Lane, memory: PyTree) -> tuple[Outcome, _Report, PyTree]:
         events, memory, code = self.finder.find(lane, memory)
 
         def births(lasting: bool, most: int) -> list[Birth]:
@@ -114,6 +112,9 @@ class Phantoms(Estimator):
             else:
                 outcomes = self._process_site.couple(carried, batch, report.acceptance)
             carried = slots.advance(carried, batch, outcomes)
+            if self.program.per_step:
+                terms = [term.sum(0) for term in carried.terms]
+                carried = carried._replace(terms=[*map(jnp.zeros_like, carried.terms)])
         elif self.lasting:
             stops = self.program.transition.done is not None
             carried = slots.empty(
@@ -147,7 +148,8 @@ class Phantoms(Estimator):
     ) -> tuple[Sequence[Array] | None, Code]:
         if carried is None:
             return super().finish(carried, counted)
-        return [term.sum(0) for term in carried.terms], carried.fault.min()
+        terms = [term.sum(0) for term in carried.terms]
+        return None if self.program.per_step else terms, carried.fault.min()
 
     def unfinished(self, carried: slots.Slots | None) -> Bool[Array, " lanes"] | bool:
         return False if carried is None else (carried.mass > 0).any(0)

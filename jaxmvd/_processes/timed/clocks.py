@@ -4,7 +4,6 @@ A clock is ranked among the running ones in the step that draws it, and the rank
 say which event is next. Each change of order is thus an ordinary threshold.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -26,9 +25,10 @@ from .dynamics import (
     Change,
     Clock,
     Dynamics,
+    Limit,
     PerEvent,
     Scalar,
-    as_vector,
+    as_active,
     switch,
 )
 from .timing import Timing
@@ -55,37 +55,35 @@ class Board(NamedTuple):
 
 
 class Clocks(Dynamics):
-    def __init__(
-        self, process: Any, timing: Timing, end: Callable[[], Scalar] | None
-    ) -> None:
-        super().__init__(process, timing, end)
+    def __init__(self, process: Any, timing: Timing) -> None:
+        super().__init__(process, timing)
         self._size = len(process.clocks)
         self.source = line_of(process.active)
         self.change = Change("fire", line_of(process.fire), process.fire)
 
     def enabled(self, state: PyTree) -> Bool[Array, " events"]:
-        active = as_vector(self.process.active(state), "active", self._size)
-        if active.dtype != bool:
-            raise TypeError(
-                f"`active` must return booleans, but returned {active.dtype}."
-            )
-        return active
+        return as_active(self.process.active(state), self._size)
 
-    def start(self, state: PyTree, key: PRNGKeyArray) -> Board:
+    def start(self, state: PyTree, limit: Limit | None, key: PRNGKeyArray) -> Board:
         size, last = self._size, jnp.arange(self._size + 1) == self._size
-        left = jnp.where(last, _NEVER if self.end is None else self.end(), _NEVER)
+        left = jnp.where(last, _NEVER if limit is None else limit.last, _NEVER)
         counters = jnp.zeros(size, jnp.uint32)
         empty = Board(left, jnp.where(last, 0, size + 1), counters, jnp.zeros(size))
         return self._wind(empty, self.enabled(state), key)
 
     def advance(
-        self, state: PyTree, inner: Board, now: Clock, key: PRNGKeyArray
+        self,
+        state: PyTree,
+        inner: Board,
+        now: Clock,
+        limit: Limit | None,
+        key: PRNGKeyArray,
     ) -> Advance:
         size, (left, rank, drawn, age) = self._size, inner
         first, running = rank == 0, rank <= size
         event, ends = jnp.where(first, jnp.arange(size + 1), 0).sum(), first[-1]
         wait = jnp.where(first, left, 0).sum()
-        wait = tag(jnp.where(ends & (self.end is None), 0, wait), "moved")
+        wait = tag(jnp.where(ends & (limit is None), 0, wait), "moved")
 
         turn = jnp.where(first[:-1], drawn * size + event.astype(drawn.dtype), 0).sum()
         routing = counted(key, size, turn.astype(drawn.dtype), ~ends)
@@ -94,11 +92,11 @@ class Clocks(Dynamics):
         kept = running & ~first & jnp.append(active, True)
         rank = jnp.where(kept, (kept & (rank < rank[:, None])).sum(1), size + 1)
         left = jnp.where(kept, left - wait, _NEVER)
-        if self.end is not None:
+        if limit is not None:
             # The horizon's clock is the longest, and would lose the shortest waits.
             last = kept & (jnp.arange(size + 1) == size)
             left = jnp.where(
-                last, jnp.maximum(now.after(wait).until(self.end()), 0), left
+                last, jnp.maximum(now.after(wait).until(limit.last), 0), left
             )
         board = Board(left, rank, drawn, jnp.where(kept[:-1], age + wait, 0))
         board = self._wind(board, active & ~kept[:-1], key)

@@ -31,12 +31,19 @@ class Clock(NamedTuple):
         return (end - self.time) - self.lost
 
 
+class Limit(NamedTuple):
+    """The next time at which a total is due, and the last such time."""
+
+    next: Scalar
+    last: Scalar
+
+
 class Advance(NamedTuple):
     """One step.
 
     Attributes:
         inner: What the process keeps beside the user's state.
-        ends: Whether the time is up or, without a time limit, no event can come.
+        ends: Whether the next limit is reached or, with none, no event can come.
         gained: The hazard that each event gathered in the wait, if a method needs it.
         hazard: The same since its clock started. Only its derivative counts.
     """
@@ -60,30 +67,39 @@ class Change(NamedTuple):
 
 
 class Dynamics(abc.ABC):
-    """`end` is the time limit, or None. `source` is the user's line that enables events."""
+    """The steps of one kind of process.
+
+    Attributes:
+        source: The user's line that enables events.
+        thins: Whether a wait may end in no event, and the cost depends on the time.
+    """
 
     change: Change
     source: str
+    thins: bool = False
 
-    def __init__(
-        self, process: Any, timing: Timing, end: Callable[[], Scalar] | None
-    ) -> None:
-        self.process, self.timing, self.end = process, timing, end
+    def __init__(self, process: Any, timing: Timing) -> None:
+        self.process, self.timing = process, timing
 
     @abc.abstractmethod
     def enabled(self, state: PyTree) -> Bool[Array, " events"]: ...
 
     @abc.abstractmethod
-    def start(self, state: PyTree, key: PRNGKeyArray) -> PyTree:
+    def start(self, state: PyTree, limit: Limit | None, key: PRNGKeyArray) -> PyTree:
         """The first value of `inner`."""
 
     @abc.abstractmethod
     def advance(
-        self, state: PyTree, inner: PyTree, now: Clock, key: PRNGKeyArray
+        self,
+        state: PyTree,
+        inner: PyTree,
+        now: Clock,
+        limit: Limit | None,
+        key: PRNGKeyArray,
     ) -> Advance: ...
 
-    def rates(self, state: PyTree) -> PerEvent | None:
-        """The rate of each event, if the state alone sets it."""
+    def rates(self, state: PyTree, time: Scalar) -> PerEvent | None:
+        """The rate of each event, if the state and the time alone set it."""
         return None
 
     def fire(self, state: PyTree, event: Array, key: PRNGKeyArray) -> PyTree:
@@ -106,7 +122,19 @@ def switch(index: Array, state: PyTree, changes: Sequence[Callable[[], PyTree]])
     return jax.lax.switch(index.astype(int), branches)
 
 
+def as_active(value: Any, size: int) -> Bool[Array, " events"]:
+    active = as_vector(value, "active", size)
+    if active.dtype != bool:
+        raise TypeError(f"`active` must return booleans, but returned {active.dtype}.")
+    return active
+
+
 def as_vector(value: Any, name: str, size: int | None = None) -> Array:
+    """A list may hold vectors too, each of which stands for its entries in a row."""
+    if isinstance(value, list | tuple) and any(
+        getattr(x, "ndim", 0) == 1 for x in value
+    ):
+        value = jnp.concatenate([jnp.atleast_1d(jnp.asarray(x)) for x in value])
     vector = jnp.atleast_1d(jnp.asarray(value))
     if vector.ndim > 1 or vector.size != (size or max(vector.size, 1)):
         raise ValueError(

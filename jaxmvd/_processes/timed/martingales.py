@@ -41,12 +41,14 @@ def with_martingales(
     graph, stage, tags = program.graph, program.transition, tagged(program)
     assert stage.done is not None
     moving = find_dependence(program, differentiated).moving
+    # What changes between events has no martingale of this kind.
+    with_time = [tags[name] for name in ("sojourn", "passed") if name in tags]
     rows = [
         (leaf, following)
         for leaf, following in zip(program.state, stage.state, strict=True)
         if leaf not in moving
         and not jnp.issubdtype(leaf.dtype, jax.dtypes.extended)
-        and not following.descends(tags["sojourn"])
+        and not any(map(following.descends, with_time))
     ]
     size, rates = sum(leaf.size for leaf, _ in rows), tags["rates"]
     if program.weight or not 0 < size <= _MOST_NUMBERS or rates.size > _MOST_EVENTS:

@@ -6,15 +6,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..._analysis import refusals
 from ..._analysis.dependence import Dependence
-from ..._core.faults import Code
+from ..._core.faults import Code, least
 from ..._core.hints import store, tangent_only
 from ..._distributions import counts
 from ..._distributions.laws import Counts, Flags, Reals, even_chances
-from ..._estimators.base import Batch, Lane, Outcome
+from ..._estimators.base import Batch, Events, Lane, Outcome
 from ..._estimators.flows.crossings import take
 from ..._estimators.phantoms.couplings import turned, turns
 from ..._estimators.phantoms.slots import Side, Slots
@@ -78,14 +78,33 @@ class Race(ProcessSite):
     def node(self) -> Node:
         return self.rates
 
+    def flows(
+        self, lane: Lane, moves: Flags, memory: PyTree
+    ) -> tuple[list[Events], PyTree, Code]:
+        return [] if lane.first else [self.events(lane, moves)], None, least([])
+
     def events(self, lane: Lane, moves: Flags) -> Firing:
+        return self._firing(lane, lane.fixed[self.rates], moves, None)
+
+    def _firing(
+        self, lane: Lane, rates: Reals, moves: Flags, wait: Reals | None
+    ) -> Firing:
         """Each event whose rate moves is as likely as another to be tried."""
-        chances = even_chances(lane.fixed[self.rates], moves)
+        chances = even_chances(rates, moves)
         sojourn = lane.fixed[self.sojourn]
         event = store(counts.pick(lane.uniforms.take(), chances))
         chance = counts.entry(chances, event)
-        wait, mass = sojourn * lane.uniforms.take(), sojourn * counts.total(chances)
+        wait = sojourn * lane.uniforms.take() if wait is None else wait
+        mass = sojourn * counts.total(chances)
         return Firing(self, wait, event, mass, 1 / jnp.where(chance > 0, chance, 1))
+
+    def _proposed(self) -> Node:
+        """The rates at which events are tried."""
+        return self.rates
+
+    def _accepted(self, known: Values, proposed: Reals, wait: Reals) -> Reals:
+        """The rates after `wait`, on the side of a pair whose inputs are `known`."""
+        return proposed
 
     def couple(
         self, slots: Slots, batch: Batch, uniform: Float[Array, " lanes"]
@@ -95,7 +114,7 @@ class Race(ProcessSite):
         Each event comes at the greater of its two rates, and a side takes it with the
         chance that gives that side its own rate.
         """
-        needed = self.rates, self.exponential, self.uniform
+        needed = self._proposed(), self.exponential, self.uniform
 
         def draw(
             known: Callable[..., Values],
@@ -105,7 +124,7 @@ class Race(ProcessSite):
         ) -> Any:
             values = [evaluate(needed, known(side.state)) for side in sides]
             rates = [
-                jnp.where(side.alive, own[self.rates], 0)  # pyright: ignore
+                jnp.where(side.alive, own[needed[0]], 0)  # pyright: ignore
                 for side, own in zip(sides, values, strict=True)
             ]
             top = jnp.maximum(*rates)
@@ -113,6 +132,8 @@ class Race(ProcessSite):
                 top, values[0][self.exponential], turned(values[0][self.uniform], turn)
             )
             level = turned(level, turn) * counts.entry(top, event)
+            pairs = zip(sides, rates, strict=True)
+            rates = [self._accepted(known(side.state), x, wait) for side, x in pairs]
             return wait, [
                 jnp.where(level < counts.entry(x, event), event, -1) for x in rates
             ]
@@ -138,7 +159,10 @@ class Race(ProcessSite):
         return tangent_only(jnp.log(rate) - counts.total(rates) * sojourn)
 
     def edge_fault(self, lane: Lane, moves: Flags) -> Code:
-        bad = counts.total((moves & (lane.fixed[self.rates] == 0)).astype(int)) > 0
+        bad = (
+            counts.total((moves & (lane.fixed[self.rates] == 0)).ravel().astype(int))
+            > 0
+        )
         return lane.faults.flag(
             refusals.zero_rate(self.node), bad & (lane.fixed[self.sojourn] > 0)
         )

@@ -13,8 +13,8 @@ class Wait(NamedTuple):
 
     Attributes:
         timed: Whether the horizon is a length of time.
-        first: Whether no event came before.
-        ends: Whether the time is up.
+        first: Whether no step came before.
+        ends: Whether a time of the horizon is reached.
         last_event: Whether the path stops after this step's event.
         gained: The hazard that each event gathered in the wait.
         hazard: The same since its clock started. Only its derivative counts.
@@ -42,10 +42,12 @@ class Timing:
     Attributes:
         moves: Whether the times move instead, while the order of events stays.
         needs_events: Whether `correction` is used, which needs the hazards of events.
+        accrues: Whether a correction counts towards every later time of a `Time`.
     """
 
     moves: bool = False
     needs_events: bool = False
+    accrues: bool = False
 
     def misses_terminal(self, *, until: bool) -> bool:
         """Whether a terminal cost would be biased, under `Until` or another horizon."""
