@@ -35,6 +35,8 @@ _FEWEST_SEEN = 10
 
 
 def can_fit(program: Program, paths: int) -> bool:
+    if program.per_step:
+        return False
     return paths >= GROUP and 0 < _costs(program) <= _MOST_COSTS and program.limit > 0
 
 
