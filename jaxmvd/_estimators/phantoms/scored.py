@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from ..._core.faults import Code, least
 from ..._graph.nodes import Node
-from ..base import Batch, Estimator, Lane, Outcome
+from ..base import GROUP, Batch, Estimator, Lane, Outcome
 from ..one_run.weights import Weighing, Weighted
 from ..process_site import ProcessSite
 from .events import EventFinder
@@ -25,7 +25,7 @@ def with_score(estimator: Estimator, finder: EventFinder) -> Estimator:
 class _Scored(Estimator):
     """Each report, and what is carried, is a pair: the flows' and the score's."""
 
-    grouped, reusable = True, False
+    group, reusable = GROUP, False
 
     def __init__(self, flows: Estimator, site: ProcessSite) -> None:
         super().__init__(flows.program, flows.moving)

@@ -27,7 +27,7 @@ from .dynamics import (
     Limit,
     Scalar,
     as_active,
-    as_vector,
+    for_each,
     switch,
 )
 from .hazards import gathered, hazard_rate, log_density
@@ -167,14 +167,16 @@ class Agenda(Dynamics):
             gained, hazard = self._hazards(inner, speed, age)
         else:
             self._signal(inner, speed, age, turn)
+            # The order of an event and the horizon can matter to a terminal cost alone.
+            racers = (self._kinds != Kind.HAZARD).sum()
+            if racers + bool(limit and self.process.terminal) > 1:
+                signal(turn.tied, "tied")
         return Advance(following, board, wait, event, ~ends, ends, gained, hazard)
 
     def _speeds(self, state: PyTree, running: Flags) -> Lives:
         if self.process.speeds is None:
             return running.astype(float)
-        speed = jnp.asarray(self.process.speeds(state))
-        speed = jnp.broadcast_to(speed, self._size) if speed.ndim == 0 else speed
-        speed = self._placed(as_vector(speed, "speeds", self._size).astype(float))
+        speed = self._placed(for_each(self.process.speeds(state), "speeds", self._size))
         speed = jnp.where(running, speed, 0)
         return require(
             speed,
@@ -278,7 +280,7 @@ class Agenda(Dynamics):
         """Leave what `Rivalry` reads. Its attributes say what each signal is."""
         stalled = jnp.where(board.running & (lax.stop_gradient(speed) == 0), speed, 0)
         signal(jnp.concatenate([stalled, turn.due]), "motion")
-        for name in ("ticking", "tied", "first"):
+        for name in ("ticking", "first"):
             signal(getattr(turn, name), name)
         if not self._random:
             return

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from ..._core.hints import tangent_only
 from ..._tracing import contracts
 from .timing import Timing
 
@@ -25,7 +25,9 @@ class Clock(NamedTuple):
     def after(self, wait: Scalar) -> "Clock":
         term = wait + self.lost
         time = self.time + term
-        return Clock(time, lax.stop_gradient(term - (time - self.time)))
+        # Not `stop_gradient`, which `Score` must refuse wherever it hides a real slope.
+        lost = term - (time - self.time)
+        return Clock(time, lost - tangent_only(lost))
 
     def until(self, end: Any) -> Scalar:
         return (end - self.time) - self.lost
@@ -127,6 +129,13 @@ def as_active(value: Any, size: int) -> Bool[Array, " events"]:
     if active.dtype != bool:
         raise TypeError(f"`active` must return booleans, but returned {active.dtype}.")
     return active
+
+
+def for_each(value: Any, name: str, size: int) -> PerEvent:
+    """A number for each event, of which one may stand for all."""
+    if not isinstance(value, list | tuple) and jnp.ndim(value) == 0:
+        value = jnp.broadcast_to(value, size)
+    return as_vector(value, name, size).astype(float)
 
 
 def as_vector(value: Any, name: str, size: int | None = None) -> Array:

@@ -82,7 +82,8 @@ class Rivalry(ProcessSite):
 
     Attributes:
         motion: The speeds that are 0, and then the time until each clock is due.
-        ticking, tied, first: As in `_Turn`.
+        ticking, tied, first: As in `_Turn`. `tied` is there only if two without a hazard
+            can race.
         score: That of the step, in the parameters that move no support.
         hazard, pace: For each clock with a hazard, what it has gathered at the end of
             the wait, and its hazard rate there in units of time.
@@ -174,12 +175,12 @@ class Rivalry(ProcessSite):
 
         Where two can change places, some paths have one fire while the other runs.
         """
+        if "tied" not in self.tags:
+            return jnp.asarray(False)
         ticking, tied, first = (
             lane.fixed[self.tags[name]] for name in ("ticking", "tied", "first")
         )
         start = self.tags["pace"].size if "pace" in self.tags else 0
-        if start == len(first) - 1:
-            return jnp.asarray(False)
         places = jnp.arange(len(first))
         # The horizon cannot be brought forward. It is tried when its own time comes.
         rivals = ticking & apart & ~first & (tied | (places < len(first) - 1))

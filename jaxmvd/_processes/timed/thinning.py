@@ -18,7 +18,7 @@ from ..._graph.nodes import Node
 from ..._graph.program import Program
 from ..._tracing.signals import signal, tag
 from ..._tracing.sources import line_of, quote
-from .dynamics import Advance, Clock, Limit, PerEvent, Scalar, as_vector
+from .dynamics import Advance, Clock, Limit, PerEvent, Scalar, as_vector, for_each
 from .gillespie import Gillespie, is_invalid
 from .race import Firing, Race
 from .timing import Timing
@@ -50,9 +50,7 @@ class Thinning(Gillespie):
 
     def _bounds(self, state: PyTree) -> PerEvent:
         size = len(jax.eval_shape(self.rates, state, jnp.zeros(())))
-        bounds = jnp.asarray(self.process.bound(state))
-        bounds = jnp.broadcast_to(bounds, size) if bounds.ndim == 0 else bounds
-        return lax.stop_gradient(as_vector(bounds, "bound", size).astype(float))
+        return lax.stop_gradient(for_each(self.process.bound(state), "bound", size))
 
     def advance(
         self,
