@@ -59,11 +59,11 @@ def test_age_replacement_at_a_fixed_age():
 
     def loss(params, key):
         system = mvd.EventSystem(
-            [mvd.Weibull(params[1], 2.0), params[0], 0.0],
+            [mvd.Weibull(params[1], 2.0), params[0], mvd.Exponential(10.0)],
             lambda x: [x == 2, x == 2, x == 1],
             lambda x, event, _: event,
             2,
-            cost=lambda x: 1.0,
+            cost=lambda x: x == 2,
         )
         return mvd.expect(system, mvd.Until(lambda x: x == 0), key)
 

@@ -19,6 +19,7 @@ from ..._graph.nodes import Node, mask
 from ..._graph.operations import DRAW
 from ..._graph.program import Program
 from ..._graph.queries import law_parameters
+from ..._tracing.signals import tagged
 from ..base import Batch, Estimator, Lane, Outcome, where
 from ..phantoms.slots import Side, Slots
 
@@ -40,6 +41,9 @@ def controlled(phantoms: Estimator) -> Estimator:
     program = phantoms.program
     draws = _fresh_draws(program)
     if program.per_step or program.limit < _FEWEST_STEPS or not 0 < len(draws) <= _MOST:
+        return phantoms
+    if "bounds" in tagged(program):
+        # The times of a thinned pair differ by rounding alone, which would be fitted.
         return phantoms
     leaves = [
         leaf
