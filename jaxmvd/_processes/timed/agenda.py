@@ -39,6 +39,8 @@ from .timing import Timing
 _TIE, _END_TIE = 128, 8
 # The age at which the hazard rate of a clock that has just started is read.
 _YOUNGEST = 1e-12
+# Not infinity, since a test for that would make a site of each division in a clock.
+_NEVER = 1e30
 
 
 class Board(NamedTuple):
@@ -190,7 +192,7 @@ class Agenda(Dynamics):
     ) -> _Turn:
         left, age, still = lax.stop_gradient((board.left, board.age, speed))
         size, eps = self._size, jnp.finfo(left.dtype).eps
-        ticking = (still > 0) & (left < jnp.inf)
+        ticking = (still > 0) & (left < _NEVER)
         due, span = jnp.where(ticking, board.left, 0), jnp.where(ticking, left + age, 0)
         if self.process.speeds is not None:
             due /= jnp.where(ticking, speed, 1)
@@ -201,7 +203,7 @@ class Agenda(Dynamics):
             leeway, rest = _END_TIE * eps * leeway, lax.stop_gradient(until)
             until = jnp.where(rest > leeway / 4, rest, 0) + tangent_only(until)
         due, ticking = jnp.append(due, until), jnp.append(ticking, limit is not None)
-        times = store(jnp.where(ticking, lax.stop_gradient(due), jnp.inf))
+        times = store(jnp.where(ticking, lax.stop_gradient(due), _NEVER))
 
         # A clock with a hazard ties with nothing, except in a phantom, where it is next.
         planned = np.append(self._kinds != Kind.HAZARD, True)
@@ -217,7 +219,7 @@ class Agenda(Dynamics):
         tied, events = tied & ticking, np.append(self._events, size)
         event = jnp.where(tied, events, size).min()
         first = event == events
-        wait = jnp.where(soonest < jnp.inf, soonest, 0)
+        wait = jnp.where(soonest < _NEVER, soonest, 0)
         wait += tangent_only(jnp.where(first, due, 0).sum())
         return _Turn(wait, event, due, ticking, tied, first)
 

@@ -114,8 +114,6 @@ class Rivalry(ProcessSite):
         """Those that read the time, or that were moved to the step before their event."""
         program, stage = self._program, self._program.transition
         for jump in moved_jumps(program, stage, dependence):
-            if jump.op in ("eq", "ne"):
-                continue  # No probability crosses it.
             turns = [x for x in program.graph.ancestry([jump]) if _is_tag(x, "turn")]
             if any(_is_tag(x, "time") for x in upstream(program, jump.args, _passes)):
                 raise BiasError(
