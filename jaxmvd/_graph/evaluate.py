@@ -16,7 +16,7 @@ from .._core.hints import store, tangent_only
 from .._core.primitives import define
 from .nodes import Node, mask
 from .operation import Role
-from .queries import is_complex, law_parameters, operation
+from .queries import is_complex, law_parameters, operation, unwrapped
 
 Values = dict[Node, Any]
 Rule = Callable[..., Any]
@@ -53,9 +53,13 @@ def evaluate(
             needed[node] = stale or node not in known
             if needed[node]:
                 pending.extend(node.args)
+    # XLA may round two copies of a sum in two ways, and `x == max(x, y)` would then fail.
+    tests = (node for node in needed if needed[node] and node.op in ("eq", "ne"))
+    equated = {unwrapped(x) for test in tests for x in test.args if x.real and x.varies}
     for node in sorted(needed):
         if needed[node]:
             value = rule(node, *(values[arg] for arg in node.args))
+            value = store(value) if node in equated else value
         else:
             value = known[node]
         values[node] = edits[node](value) if node in edits else value
