@@ -1,6 +1,6 @@
 """Fit the four rates of gene expression to counts of mRNA and protein in single cells.
 
-The data are made up: 500 cells at each of four times. Run with
+The data are made up: 500 cells, each counted at four times. Run with
 `python -m examples.fit_rates`.
 """
 
@@ -19,12 +19,8 @@ CELLS, STEPS = 500, 500
 
 
 def means(rates: jax.Array, key: jax.Array, paths: int) -> jax.Array:
-    """Of both species at each time."""
-
-    def at(t: jax.Array, key: jax.Array) -> jax.Array:
-        return ReactionNetwork.gene_expression(rates, t)(key, paths=paths)
-
-    return jax.vmap(at)(TIMES, jax.random.split(key, len(TIMES)))
+    """Of both species at each time, from one run."""
+    return ReactionNetwork.gene_expression(rates, TIMES)(key, paths=paths)
 
 
 def main() -> None:

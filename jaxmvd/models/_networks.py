@@ -143,7 +143,7 @@ class ReactionNetwork(Model):
         reactants: How many of each species a reaction uses, with a row for each.
         products: How many it makes.
         init: The first counts.
-        t: The horizon.
+        t: The horizon, or an increasing vector of times, each of which gets a row.
 
     Examples:
         >>> decay = mvd.models.ReactionNetwork([1.0], [[1]], [[0]], init=[30], t=1.0)

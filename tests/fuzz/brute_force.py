@@ -5,6 +5,7 @@ import itertools
 
 import numpy as np
 
+from .model import FADING
 from .numpy_backend import NumPy
 from .spellings import Spelling
 
@@ -17,7 +18,7 @@ def totals(model, points, paths, seed, spelling=PLAIN):
     noise = functools.cache(lambda *name: NumPy([seed, *name], paths))
     run = {"chain": chain, "events": event_system}[model.process]
     with np.errstate(all="ignore"):
-        return np.array([run(names, model.horizon, t, noise, paths) for t in points])
+        return np.array([run(names, model, t, noise, paths) for t in points])
 
 
 def stops(names, horizon, t, state, steps):
@@ -26,28 +27,32 @@ def stops(names, horizon, t, state, steps):
     return last | names["stop"](t, *state) if horizon.name == "Until" else last
 
 
-def chain(names, horizon, t, noise, paths):
+def chain(names, model, t, noise, paths):
+    horizon, fading = model.horizon, FADING if model.varies else 1
     state = [x + np.zeros(paths, np.float32) for x in names["init"](noise(0, 0), t)]
     total, weight = np.zeros(paths), np.ones(paths)
     for steps in range(1, horizon.warmup + horizon.length + 1):
-        state, cost = names["step"](noise(1, steps), t, *state)
+        state, cost = names["step"](noise(1, steps), t * fading ** (steps - 1), *state)
         if horizon.name == "SteadyState":
             total += (steps > horizon.warmup) * cost / horizon.length
             continue
         ends = stops(names, horizon, t, state, steps)
         if ends.any():
             cost = cost + horizon.discount * ends * names["terminal"](t, *state)
-        total += weight * cost
+        total += weight * cost * (steps if horizon.rows else 1)
         weight *= horizon.discount * ~ends
     return total
 
 
-def event_system(names, horizon, t, noise, paths):
+def event_system(names, model, t, noise, paths):
     """The nth lifetime of a clock has the same noise, in whichever order events come."""
+    horizon = model.horizon
+    scale = names.get("scale", lambda *_: 1)
+    speeds = names.get("speeds", lambda *_: [1])
     lifetimes = np.array([names["clocks"](noise(2, 0), t)])
     clocks = np.arange(lifetimes.shape[1])[:, None]
     used = np.zeros(lifetimes.shape[1:], int)
-    due = np.full(used.shape, np.inf)
+    left = np.full(used.shape, np.inf)
     state = [np.full(paths, x) for x in names["init"](None, t)]
     end = horizon.length + horizon.stretch * t if horizon.name == "Time" else np.inf
     total, now, live = np.zeros(paths), np.zeros(paths), np.arange(paths)
@@ -57,28 +62,31 @@ def event_system(names, horizon, t, noise, paths):
             more = names["clocks"](noise(2, len(lifetimes)), t)
             lifetimes = np.concatenate([lifetimes, [more]])
         active = np.array(np.broadcast_arrays(*names["active"](*state)))
-        fresh = active & np.isinf(due)
-        due = np.where(fresh, now + lifetimes[used, clocks, live], due)
-        due, used = np.where(active, due, np.inf), used + fresh
+        fresh = active & np.isinf(left)
+        left = np.where(fresh, scale(now, *state) * lifetimes[used, clocks, live], left)
+        left, used = np.where(active, left, np.inf), used + fresh
+        speed = np.array(np.broadcast_arrays(now, *speeds(t, *state))[1:])
+        due = now + np.where(speed > 0, left / speed, np.inf)
 
         event, then = due.argmin(0), np.minimum(due.min(0), end)
         paid = names["cost"](t, *state) * (then - now)
         routing = Survivors(noise(1, steps), live)
         fired = names["fire"](routing, t, event, *state)
         state = [np.where(then < end, *pair) for pair in zip(fired, state, strict=True)]
-        due = np.where(clocks == event, np.inf, due)
+        left = np.where(clocks == event, np.inf, left - speed * (then - now))
 
         if horizon.name == "Time":
             ends = then == end
         else:
             ends = np.broadcast_to(stops(names, horizon, t, state, steps), live.shape)
         paid += horizon.discount * ends * names["terminal"](t, *state)
-        total[live] += horizon.discount ** (steps - 1) * paid
+        row = steps if horizon.rows and horizon.name == "Steps" else 1
+        total[live] += row * horizon.discount ** (steps - 1) * paid
         if ends.all():
             return total
         keep = np.flatnonzero(~ends)
-        live, now, due, used, *state = (
-            x[..., keep] for x in (live, then, due, used, *state)
+        live, now, left, used, *state = (
+            x[..., keep] for x in (live, then, left, used, *state)
         )
 
 

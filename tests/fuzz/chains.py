@@ -3,6 +3,8 @@
 A step has one or two blocks. Each draws a value `v`, tests it, and acts on the `flag`.
 """
 
+import dataclasses
+
 from .model import POINT, Horizon, Model, define
 
 # These forget `x` quickly, so that a chain of them settles.
@@ -166,6 +168,12 @@ def plain(w):
     if w.random() < 0.25:
         blocks.append((w.choice(VALUES), w.choice(TESTS)))
     return short(w, blocks)
+
+
+def by_step(w):
+    model = plain(w)
+    horizon = dataclasses.replace(model.horizon, rows=model.horizon.name == "Steps")
+    return dataclasses.replace(model, horizon=horizon, varies=True)
 
 
 def at_zero(w):

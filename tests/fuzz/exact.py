@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.linalg import expm
 
+from .model import WAVE
 from .spellings import Spelling
 
 
@@ -34,13 +35,16 @@ def expected_total(model, t):
         return time_average(generator, cost, horizon.warmup, horizon.length)[start]
     if horizon.name == "Time":
         paying = np.block([[generator, cost[:, None]], [np.zeros(count + 1)]])
-        law = expm(paying * (horizon.length + horizon.stretch * t))
+        end = horizon.length + horizon.stretch * t
+        # A factor on all the rates and the cost only changes the pace of time.
+        law = expm(paying * (end + model.varies * WAVE * np.sin(end) ** 2))
         return law[start] @ np.append(terminal, 1)
 
     stop = horizon.name == "Until" and names["stop"](t, *states)
-    value = terminal
-    for _ in range(horizon.length):
-        value = (cost + horizon.discount * flow @ np.where(stop, terminal, value)) / out
+    value = terminal = terminal * (horizon.length if horizon.rows else 1)
+    for step in range(horizon.length, 0, -1):
+        paid = cost * (step if horizon.rows else 1)
+        value = (paid + horizon.discount * flow @ np.where(stop, terminal, value)) / out
     return value[start]
 
 

@@ -9,6 +9,7 @@ from jax import lax
 
 import jaxmvd as mvd
 
+from .model import FADING, WAVE
 from .numpy_backend import SHIFTS
 
 LAWS = {name.lower(): getattr(mvd, name) for name in dir(mvd) if name[0].isupper()}
@@ -53,10 +54,25 @@ straight_through.defjvps(lambda tangent, _, v: tangent)
 
 
 class Clocks:
-    """Returns the distribution where the other back ends draw from it."""
+    """Returns the distribution where the other back ends draw from it, times `scale`."""
 
-    def __getattr__(self, name):
-        return lambda _, *params: LAWS[name](*params)
+    def __init__(self, scale=1):
+        self.scale = scale
+
+    def constant(self, _, length):
+        return length * self.scale
+
+    def exponential(self, _, rate):
+        return mvd.Exponential(rate / self.scale)
+
+    def gamma(self, _, shape, rate):
+        return mvd.Gamma(shape, rate / self.scale)
+
+    def weibull(self, _, scale, shape):
+        return mvd.Weibull(scale * self.scale, shape)
+
+    def uniform(self, _, low, high):
+        return mvd.Uniform(low * self.scale, high * self.scale)
 
 
 class Jaxmvd:
@@ -188,8 +204,10 @@ def total(program, theta, key, **options):
     def init(key):
         return pack(names["init"](draws(key), t()))
 
-    def step(state, key):
-        fields, cost = names["step"](draws(key), t(), *unpack(state))
+    def step(state, key, x=None):
+        fields, cost = names["step"](
+            draws(key), t() if x is None else x, *unpack(state)
+        )
         return pack(fields), cost
 
     def jump(state, event):
@@ -205,24 +223,41 @@ def total(program, theta, key, **options):
     def fire(state, event, key):
         return pack(names["fire"](draws(key), t(), event, *unpack(state)))
 
+    def scaled_clocks(state, time):
+        return names["clocks"](Clocks(names["scale"](time, *unpack(state))), t())
+
+    def times(function, factor):
+        return lambda state, *time: factor(*time) * jnp.array(function(state))
+
+    def wave(time):
+        return 1 + WAVE * jnp.sin(2 * time)
+
     rates, cost, terminal, stop = map(of_state, ["rates", "cost", "terminal", "stop"])
     span = model.horizon
     if span.name == "SteadyState":
         horizon, terminal = mvd.SteadyState(span.length, span.warmup), None
     elif span.name == "Time":
         stretch = span.stretch * t() if span.stretch else 0
-        horizon = mvd.Time(span.length + stretch)
+        end = span.length + stretch
+        horizon = mvd.Time([end / 2, end] if span.rows else end)
     elif span.name == "Until":
         horizon = mvd.Until(stop, span.length, span.discount, span.truncate)
     else:
-        horizon = mvd.Steps(span.length, span.discount)
+        horizon = mvd.Steps(span.length, span.discount, per_step=span.rows)
 
-    if model.process == "jump":
+    if model.process == "jump" and model.varies:
+        bound = times(rates, lambda: 1 + WAVE)
+        rates, cost = times(rates, wave), times(cost, wave)
+        process = mvd.JumpProcess(rates, jump, init, cost, terminal, bound)
+    elif model.process == "jump":
         process = mvd.JumpProcess(rates, jump, init, cost, terminal)
     elif model.process == "events":
-        clocks = names["clocks"](Clocks(), t())
-        process = mvd.EventSystem(clocks, active, fire, init, cost, terminal)
+        clocks = scaled_clocks if "scale" in names else names["clocks"](Clocks(), t())
+        speeds = of_state("speeds") if "speeds" in names else None
+        process = mvd.EventSystem(clocks, active, fire, init, cost, terminal, speeds)
     else:
         move = step if model.process == "chain" else finite_step
-        process = mvd.Chain(move, init, terminal)
-    return mvd.expect(process, horizon, key, **options)
+        xs = t() * FADING ** np.arange(span.length) if model.varies else None
+        process = mvd.Chain(move, init, terminal, xs)
+    result = mvd.expect(process, horizon, key, **options)
+    return result @ (1 + jnp.arange(len(result))) if span.rows else result

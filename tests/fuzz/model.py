@@ -16,11 +16,16 @@ LEVEL = "(A + A * t)"
 
 # Where the parameter is, unless a model puts it at 0.
 POINT = 0.3
+FADING, WAVE = 0.7, 0.6
 
 
 @dataclasses.dataclass(frozen=True)
 class Horizon:
-    """`name` is that of jaxmvd's class. `Time` lasts `length + stretch * t`."""
+    """`name` is that of jaxmvd's class. `Time` lasts `length + stretch * t`.
+
+    With `rows`, the result has a row for each step, or for half the time and all of it,
+    and row k counts k + 1 times.
+    """
 
     name: str
     length: float
@@ -28,6 +33,7 @@ class Horizon:
     truncate: bool = True
     warmup: float = 0
     stretch: float = 0.0
+    rows: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +47,10 @@ class Model:
       the number of values that each field of the state takes.
     - "finite chain": the same. The rates, and 1 for staying put, are the odds of a step.
     - "events": `clocks(b, t)`, `active(*state)`, `fire(b, t, event, *state)`, `cost`.
+      It may define `speeds(t, *state)`, and `scale(time, *state)` for each new lifetime.
+
+    If it `varies`, step k of a chain has `t * FADING**k` as an input in place of `t`, and
+    the rates and the cost of a jump process are `1 + WAVE * sin(2 * time)` times as large.
 
     If `one_sided`, the truth is the slope to the right of `point`.
     """
@@ -50,6 +60,7 @@ class Model:
     horizon: Horizon
     point: float = POINT
     one_sided: bool = False
+    varies: bool = False
 
 
 class Writer(random.Random):

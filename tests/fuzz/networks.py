@@ -1,5 +1,7 @@
 """Random systems whose state is two counts, `i` and `j`, that events change."""
 
+from dataclasses import replace
+
 from .model import POINT, Horizon, Model, define
 
 # Sizes, rates and the state after event `e`. With the rate `u` at 0, each still has an
@@ -48,6 +50,10 @@ CLOCKS = [
     "b.weibull(#, P + Q * t, K + A * t)",
     "b.uniform(#, Q + Q * t, 1 + P + A * t)",
 ]
+
+# Of the second clock. The last pauses it in states that the first event leaves.
+SPEEDS = ["1", "(K + t) / (1 + i)", "(P + Q * t) * (i != 1)"]
+EVERY_FEATURE = "constant", "speeds", "scale"
 
 # The number of clocks, which are active, the state after event `e`, and a stop.
 SYSTEMS = [
@@ -106,6 +112,15 @@ def jump(w):
     return finite(w, "jump", horizon, regime, w.choice(TERMINALS))
 
 
+def with_rows(w, horizon):
+    return replace(horizon, rows=horizon.name != "Until" and w.random() < 0.6)
+
+
+def thinned(w):
+    model = jump(w)
+    return replace(model, horizon=with_rows(w, model.horizon), varies=True)
+
+
 def steady_chain(w):
     horizon = Horizon("SteadyState", 80, warmup=60)
     return finite(w, "finite chain", horizon, w.in_turn(REGIMES))
@@ -142,6 +157,32 @@ def events(w, first_clock=None):
         + ends(w, w.choice(TERMINALS), stop)
     )
     return Model("events", w.fill(text), w.in_turn(short_horizons(w)))
+
+
+def agenda(w):
+    """Speeds, laws that change, or a constant, which must not race the horizon."""
+    count, active, fire, stop = w.choice(SYSTEMS)
+    horizon, clocks = (
+        with_rows(w, w.in_turn(short_horizons(w))),
+        w.choices(CLOCKS, k=count),
+    )
+    terminal, text = w.choice(TERMINALS), ""
+    features = w.in_turn([("constant",), ("speeds",), ("scale",), EVERY_FEATURE])
+    if "constant" in features:
+        clocks[1] = "b.constant(#, P + Q * t)"
+        terminal = "0" if horizon.name == "Time" else terminal
+    if "speeds" in features:
+        speeds = ["P + Q * t * i", w.choice(SPEEDS), "P"][:count]
+        text += define("speeds(t, i, j)", f"return [{', '.join(speeds)}]")
+    if "scale" in features:
+        text += define("scale(time, i, j)", "return P + Q * i + Q / (1 + time)")
+    text += (
+        define("clocks(b, t)", f"return [{', '.join(clocks)}]")
+        + define("active(i, j)", f"return {active}")
+        + define("fire(b, t, e, i, j)", f"return {fire}")
+        + ends(w, terminal, stop)
+    )
+    return Model("events", w.fill(text), horizon)
 
 
 def small_gamma_clock(w):

@@ -61,6 +61,9 @@ class NumPy:
     def weibull(self, i, scale, shape):
         return scale * self.exponential(i, 1) ** (1 / shape)
 
+    def constant(self, i, length):
+        return np.full(self.paths, length)
+
     def laplace(self, i, scale):
         return scale * self.noise(i, "laplace")
 

@@ -17,7 +17,7 @@ def hard(w):
     return w.in_turn(makers)(w)
 
 
-# What makes a model of each kind, and how many of every 50 models are of it.
+# What makes a model of each kind, and how many of every 60 models are of it.
 KINDS = {
     "chain": (chains.plain, 16),
     "zero": (chains.at_zero, 3),
@@ -29,6 +29,9 @@ KINDS = {
     "steady-finite": (networks.steady_chain, 1),
     "steady-jump": (networks.steady_jump, 3),
     "hard": (hard, 1),
+    "by-step": (chains.by_step, 3),
+    "thinned": (networks.thinned, 3),
+    "agenda": (networks.agenda, 4),
 }
 
 # Every kind comes once at the start, and the rest are shuffled.
@@ -45,6 +48,7 @@ class Program:
     def __str__(self):
         model = self.model
         side = ", from the right" if model.one_sided else ""
+        side += ", varying" if model.varies else ""
         return (
             f"# {self.kind}: {model.process} at t = {model.point}{side}\n"
             f"# {model.horizon}\n# {self.spelling!r}\n{self.spelling.source(model)}"

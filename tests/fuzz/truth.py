@@ -1,5 +1,6 @@
 """The value and the slope of a model, found without JAX."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -32,6 +33,16 @@ def is_exact(model):
     return model.process in ("jump", "finite chain")
 
 
+def in_rows(total, model, *arguments):
+    """`total(model, *arguments)`, with a run of its own for each row of a `Time`."""
+    span = model.horizon
+    if not (span.rows and span.name == "Time"):
+        return total(model, *arguments)
+    half = dataclasses.replace(span, length=span.length / 2, stretch=span.stretch / 2)
+    early = total(dataclasses.replace(model, horizon=half), *arguments)
+    return early + 2 * total(model, *arguments)
+
+
 @functools.lru_cache(maxsize=8)
 def truth(model, fine=False):
     """`fine` takes a shorter step and eight times the paths, with noise of its own."""
@@ -39,7 +50,9 @@ def truth(model, fine=False):
     if is_exact(model):
 
         def at(multiple):
-            return exact.expected_total(model, model.point + multiple * EXACT_STEP)
+            return in_rows(
+                exact.expected_total, model, model.point + multiple * EXACT_STEP
+            )
 
         slope = sum(weight * at(k) for k, weight in stencil.items()) / EXACT_STEP
         return Truth(Figure(at(0)), (Figure(slope),))
@@ -79,7 +92,7 @@ def measure(model, step, stencils, seeds):
     points = [model.point + k * step for k in multiples]
     moments = []
     for seed in seeds:
-        totals = brute_force.totals(model, points, BATCH, seed)
+        totals = in_rows(brute_force.totals, model, points, BATCH, seed)
         samples = np.einsum("rk,kp->rp", rows, totals)
         moments.append([samples.mean(1), samples.var(1)])
     mean, variance = np.mean(moments, 0)

@@ -158,7 +158,10 @@ def test_the_production_line():
 def test_ties_go_to_the_lowest_event_and_then_to_the_horizon():
     """Three times 0.1 is not 0.3 in floating point."""
     system = mvd.EventSystem(
-        [0.3, jnp.array([0.1, 0.3])], lambda _: [True] * 3, lambda _, event, key: event, -1
+        [0.3, jnp.array([0.1, 0.3])],
+        lambda _: [True] * 3,
+        lambda _, event, key: event,
+        -1,
     )
     path = mvd.simulate(system, mvd.Time(0.3, max_events=8), KEY)
     assert path.length == 5
