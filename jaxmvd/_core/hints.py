@@ -27,6 +27,17 @@ def finite_only(value: Array) -> Array:
     return _finite_only_p.bind(value)
 
 
+_lanes_last_p = define(
+    "jaxmvd_lanes_last",
+    batch=lambda values, axes: (jnp.moveaxis(*values, *axes, -1), values[0].ndim - 1),
+)
+
+
+def lanes_last(values: PyTree) -> Any:
+    """`values`, with the axis of the nearest `vmap` last, along which XLA vectorises."""
+    return jax.tree.map(_lanes_last_p.bind, values)
+
+
 def _call_apart(value: Array) -> Array:
     with set_xla_metadata(inlineable="false"):
         return jax.jit(jnp.copy)(value)

@@ -11,7 +11,7 @@ from jax.core import Tracer
 
 from .._core import bits
 from .._core.errors import Kind, Problem
-from .._core.hints import store
+from .._core.hints import lanes_last, store
 from .._distributions.primitives import words_p
 from .._graph.nodes import Graph, Node
 from .._graph.program import Check
@@ -149,7 +149,7 @@ class Flattener(Builder):
 
 
 def _stored_words(*operands: Any) -> bits.Words:
-    return store(bits.threefry(*operands))
+    return store(lanes_last(bits.threefry(*operands)))
 
 
 def _counter(counter: jax.Array, wanted: jax.Array, step: jax.Array) -> jax.Array:
