@@ -13,7 +13,7 @@ from jax.core import Tracer
 from jaxtyping import Array, Bool, PyTree, UInt32
 
 from .._core.faults import CLEAR, Code, Faults, least
-from .._core.hints import store
+from .._core.hints import lanes_last, store
 from .._estimators.across_paths import AcrossPaths
 from .._estimators.base import Batch, Estimator, Lane, Outcome, Uniforms, where
 from .._estimators.flows.trial import Trial, push
@@ -23,6 +23,7 @@ from .._graph.operation import Sign
 from .._graph.operations import DRAW
 from .._graph.program import Settling, Stage
 from .._graph.queries import is_continuous_draw, operation, sign
+from .._tracing.signals import tagged
 from .sums import Sum
 
 START = np.uint32(2**32 - 1)
@@ -89,6 +90,7 @@ class Stepper:
         self._shared, self.paths, self._faults = shared, paths, faults
         self._counted, self._fixed = counted, self._still(shared)
         self._noise_nodes = _noise_nodes(estimator)
+        self._rule = _along_lanes if "motion" in tagged(self._program) else careful
         self._steep = _steep_operands(estimator) if reverse else []
         self._trial = Trial(self._program, estimator.moving, self._steep)
         self._seeds = Uniforms.seed(shared[self._program.key], paths)
@@ -201,7 +203,7 @@ class Stepper:
             ]
             gates, trial = self._gates(stage, known, nodes, trial)
             values = known | evaluate(
-                [*stage.nodes, *nodes], known, None, gates, careful
+                [*stage.nodes, *nodes], known, None, gates, self._rule
             )
             uniforms = Uniforms(seed, place[program.step])
             lane = Lane(
@@ -282,6 +284,20 @@ class Stepper:
 
     def _still(self, values: Values) -> Values:
         return {node: jax.tree.map(_still, value) for node, value in values.items()}
+
+
+def _along_lanes(node: Node, *operands: Any) -> Any:
+    """A rule for a step that works on short arrays of clocks.
+
+    `vmap` would put the lanes first, and XLA would vectorise along the short axis.
+    """
+    value = careful(node, *operands)
+    is_array = node.varies and node.shape and node.dtype is not None
+    return lanes_last(value) if is_array and not _is_key(value) else value
+
+
+def _is_key(value: Array) -> bool:
+    return jnp.issubdtype(value.dtype, jax.dtypes.extended)
 
 
 def _still(value: Any) -> Any:
