@@ -82,14 +82,14 @@ class SimPyLine:
             self.events += 1
 
 
-def against_simpy(paths: int = 2**14, lines: int = 1000, rounds: int = 5) -> str:
+def against_simpy(paths: int = 1024, rounds: int = 9) -> str:
     """The two take turns, so that both see one load."""
     system, horizon = LINE(POINT)
     stored = mvd.simulate(system, mvd.Time(MINUTES, max_events=300), KEY, paths=1024)
     ours = jax.jit(lambda key: mvd.expect(system, horizon, key, paths=paths))
     made, rng, rates = float(ours(KEY)), random.Random(0), []
     for _ in range(rounds):
-        spent, runs = seconds(lambda: [SimPyLine(rng) for _ in range(lines)])
+        spent, runs = seconds(lambda: [SimPyLine(rng) for _ in range(paths)])
         own = paths * stored.length.mean() / seconds(lambda: ours(KEY))[0]
         rates.append([sum(run.events for run in runs) / spent, own])
     theirs, own = np.median(rates, 0)

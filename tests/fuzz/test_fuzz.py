@@ -7,7 +7,7 @@ from .model import Horizon, Model
 from .programs import KINDS, Program, generate
 from .spellings import Spelling
 
-NUMBERS = [3, 6, 9, 178, 195, 15, 18, 20, 23]
+NUMBERS = [3, 6, 9, 87, 79, 15, 18, 20, 23, 27, 61, 119]
 
 # `sqrt` at a root of a sum that XLA rounds in two ways.
 ROUNDED_ROOT = """
@@ -23,6 +23,15 @@ def step(b, t, x):
     return (x,), c
 def init(b, t): return (b.normal(4, -0.365 * t, 1.297),)
 def terminal(t, x): return 0.478 * x
+"""
+
+# A phantom of a held draw tests a sum for equality with a maximum that holds it.
+ROUNDED_BEST = """
+def step(b, t, x):
+    v = 0.486 * x + b.normal(0, 0, 1.497 + 0.213 * t)
+    return (v,), 2.72 * above(-0.207 - 0.3 * t, v) + xp.where(v > 0, xp.sqrt(v), 0)
+def init(b, t): return (b.normal(1, 0.184 * t, 0.66),)
+def terminal(t, x): return 0
 """
 
 
@@ -43,4 +52,11 @@ def test_a_random_program(number):
 def test_a_root_that_is_rounded_in_two_ways():
     model = Model("chain", ROUNDED_ROOT, Horizon("Steps", 2, 0.8))
     verdict, evidence = judge(Program("chain", model, Spelling()), repeats=64)
+    assert verdict == "right", evidence
+
+
+@pytest.mark.slow
+def test_a_maximum_that_is_rounded_in_two_ways():
+    model = Model("chain", ROUNDED_BEST, Horizon("Steps", 3), varies=True)
+    verdict, evidence = judge(Program("chain", model, Spelling(above="best")))
     assert verdict == "right", evidence

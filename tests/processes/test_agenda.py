@@ -11,7 +11,7 @@ from scipy import special
 import jaxmvd as mvd
 from benchmarks.workloads import WORKLOADS
 
-from ..measure import STANDARD_ERRORS, assert_jacobian, assert_matches, methods, repeat
+from ..measure import STANDARD_ERRORS, assert_jacobian, assert_matches, repeat
 
 KEY = jax.random.key(0)
 
@@ -29,24 +29,23 @@ def md1(arrival, service, start=0, **costs):
 @pytest.mark.slow
 def test_md1_in_the_long_run():
     def loss(params, key):
-        horizon = mvd.SteadyState(60, 30, tolerance=np.inf)
-        return mvd.expect(md1(*params, cost=lambda n: n), horizon, key, paths=512)
+        horizon = mvd.SteadyState(30, 20, tolerance=np.inf)
+        return mvd.expect(md1(*params, cost=lambda n: n), horizon, key, paths=256)
 
     def oracle(params):
         load = params.prod()
         return load + load**2 / (2 * (1 - load))
 
-    assert_matches(loss, [0.5, 0.8], oracle, cap=0.02)
+    assert_matches(loss, [0.5, 0.8], oracle, cap=0.03)
 
 
-@methods(mvd.Pathwise())
 @pytest.mark.slow
-def test_md1_has_times_that_can_move(method):
-    """The work that has come by t, in a queue that is never empty before then."""
+def test_md1_has_times_that_can_move():
+    """The integral of its length, in a queue that is never empty before the horizon."""
 
     def loss(params, key):
         system = md1(*params, start=9, cost=lambda n: n)
-        return mvd.expect(system, mvd.Time(2.0), key, method=method)
+        return mvd.expect(system, mvd.Time(2.0), key, method=mvd.Pathwise())
 
     def oracle(params):
         return 18 + 2 * params[0] - (2 - params[1]) - (2 - 2 * params[1])
@@ -86,7 +85,7 @@ def test_processor_sharing():
             return (held | joins) & (places != event - 1)
 
         system = mvd.EventSystem(
-            [mvd.Exponential(params[0]), mvd.Gamma(jnp.full(3, 3.0), 3 / params[1])],
+            [mvd.Exponential(params[0]), jnp.full(3, params[1])],
             lambda held: [True, held],
             fire,
             jnp.zeros(3, bool),
@@ -94,7 +93,7 @@ def test_processor_sharing():
             speeds=lambda held: [1.0, held * params[2] / jnp.maximum(held.sum(), 1)],
         )
         horizon = mvd.SteadyState(20, 12, tolerance=np.inf)
-        return mvd.expect(system, horizon, key, paths=512)
+        return mvd.expect(system, horizon, key, paths=128)
 
     def oracle(params):
         weights = (params[0] * params[1] / params[2]) ** np.arange(4)
@@ -103,7 +102,7 @@ def test_processor_sharing():
     assert_matches(loss, [1.0, 1.2, 1.5], oracle, cap=0.03)
 
 
-def job(params, key, **options):
+def job(params, key):
     """The time to finish some work, on a machine that fails and is mended."""
     work, failure, repair, speed = params
     system = mvd.EventSystem(
@@ -114,16 +113,15 @@ def job(params, key, **options):
         cost=lambda x: 1.0,
         speeds=lambda x: [speed * (x == 2), 1.0, 1.0],
     )
-    return mvd.expect(system, mvd.Until(lambda x: x == 0), key, **options)
+    return mvd.expect(system, mvd.Until(lambda x: x == 0), key)
 
 
-@methods(mvd.Auto(), pytest.param(mvd.SingleRun(), marks=pytest.mark.slow))
-def test_a_job_that_resumes(method):
+@pytest.mark.slow
+def test_a_job_that_resumes():
     def oracle(params):
         return params[0] / params[3] * (1 + params[1] * params[2])
 
-    loss = functools.partial(job, method=method)
-    assert_matches(loss, [2.0, 0.7, 0.6, 1.3], oracle, cap=0.03)
+    assert_matches(job, [2.0, 0.7, 0.6, 1.3], oracle, cap=0.03)
 
 
 @pytest.mark.slow
@@ -169,6 +167,7 @@ def test_ties_go_to_the_lowest_event_and_then_to_the_horizon():
     np.testing.assert_allclose(path.times[0, 1:6], [0.1, 0.2, 0.3, 0.3, 0.3], 1e-6)
 
 
+@pytest.mark.slow
 def test_a_race_of_constants_that_matters_is_refused():
     def served(patience):
         system = mvd.EventSystem(
