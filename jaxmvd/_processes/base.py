@@ -15,11 +15,15 @@ from .._tracing.chains import Functions, Traced, trace_chain
 from .._tracing.mistakes import watching
 from .._tracing.step_horizon import StepHorizon
 from .horizons import Horizon, SteadyState, as_horizon
+from .older import set_state
 from .timed.timing import Timing
 
 
 class Process(eqx.Module):
     """A kind of process: its steps and, if it has one, a site with its own coupling."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        set_state(self, state)
 
     @abc.abstractmethod
     def _steps(

@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike
 from .._core.errors import whole_number
 from .._distributions.base import as_parameter
 from .._distributions.ranges import NONNEGATIVE, POSITIVE, Range
+from .older import set_state
 
 _ABOVE_ZERO = Range("positive", lambda x: x > 0)
 INCREASING = Range("in increasing order, with no time twice", lambda x: x[1:] > x[:-1])
@@ -58,6 +59,9 @@ class Steps(eqx.Module):
             raise TypeError(f"`per_step` must be True or False, but got {per_step!r}.")
         self.n, self.per_step = whole_number(n, "n", least=int(per_step)), per_step
         self.discount = _as_scalar(discount, "discount")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        set_state(self, state)
 
 
 class Until(eqx.Module):
