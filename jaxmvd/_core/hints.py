@@ -29,7 +29,7 @@ def finite_only(value: Array) -> Array:
 
 _lanes_last_p = define(
     "jaxmvd_lanes_last",
-    batch=lambda values, axes: (jnp.moveaxis(*values, *axes, -1), values[0].ndim - 1),
+    batch=lambda xs, axes: (jnp.moveaxis(xs[0], axes[0], -1), xs[0].ndim - 1),
 )
 
 
