@@ -2,9 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
-
-from jaxtyping import PyTree
+from typing import Any, NamedTuple
 
 from ..._analysis.by_hand import with_laws_by_hand
 from ..._analysis.dependence import find_dependence
@@ -69,14 +67,15 @@ class EventFinder:
             *([self.process_site] if self.process_site else []),
         )
 
-    def find(self, lane: Lane, memory: PyTree) -> tuple[list[Events], PyTree, Code]:
+    def find(self, lane: Lane, memory: Any) -> tuple[list[Events], Any, Code]:
+        """The memory is a `Sensitivity`'s, paired with that of any process site."""
         sites, own = self._stages[lane.first], self.process_site
         if own and own.scored and not self.score_is_added:
             raise BiasError(
                 f"This method would miss the laws of the clocks of this system"
                 f"{quote(own.node.source)}Use `mvd.Auto()`."
             )
-        memory, kept = memory or (None, None)
+        memory, kept = memory if own and memory else (memory, None)
         moves, trial, memory, code = self._sensitivity.watch(lane, memory)
         events: list[Events] = [
             find_flipping(site, lane, moves(site.draw.args[-1])) for site in sites.flips
@@ -93,7 +92,7 @@ class EventFinder:
             crossings, code = find_crossings(site, lane, trial)
             events += crossings
             codes.append(code)
-        return events, (memory, kept), least(codes)
+        return events, (memory, kept) if own else memory, least(codes)
 
     def births(self, lane: Lane, events: Sequence[Events], most: int) -> list[Birth]:
         graph = self.sites.program.graph

@@ -83,7 +83,7 @@ class Phantoms(Estimator):
         line = [leaf.size + leaf.real for leaf in program.state] == [1]
         return SLOTS // 2 if self._pooled and line else SLOTS
 
-    def observe(self, lane: Lane, memory: PyTree) -> tuple[Outcome, _Report, PyTree]:
+    def observe(self, lane: Lane, memory: Any) -> tuple[Outcome, _Report, Any]:
         events, memory, code = self.finder.find(lane, memory)
 
         def births(lasting: bool, most: int) -> list[Birth]:

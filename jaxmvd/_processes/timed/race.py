@@ -94,9 +94,9 @@ class Race(ProcessSite):
         sojourn = lane.fixed[self.sojourn]
         event = store(counts.pick(lane.uniforms.take(), chances))
         chance = counts.entry(chances, event)
-        wait = sojourn * lane.uniforms.take() if wait is None else wait
+        when: Reals = sojourn * lane.uniforms.take() if wait is None else wait
         mass = sojourn * counts.total(chances)
-        return Firing(self, wait, event, mass, 1 / jnp.where(chance > 0, chance, 1))
+        return Firing(self, when, event, mass, 1 / jnp.where(chance > 0, chance, 1))
 
     def _proposed(self) -> Node:
         """The rates at which events are tried."""
