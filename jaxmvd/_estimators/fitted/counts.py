@@ -86,7 +86,7 @@ class _RareEvents(EventFinder):
 
     def find(
         self, lane: Lane, memory: Memory | None
-    ) -> tuple[list[Events], Memory, Code]:
+    ) -> tuple[list[Events], PyTree, Code]:
         moves = self._sensitivity.watch(lane, memory).moves
         events, memory, code = super().find(lane, memory)
 
@@ -107,6 +107,6 @@ class RarePhantoms(Phantoms):
 
     def observe(
         self, lane: Lane, memory: Memory | None
-    ) -> tuple[Outcome, PyTree, Memory]:
+    ) -> tuple[Outcome, PyTree, PyTree]:
         outcome, report, memory = super().observe(lane, memory)
         return outcome._replace(costs=lax.stop_gradient(outcome.costs)), report, memory
