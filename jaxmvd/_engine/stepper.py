@@ -13,7 +13,7 @@ from jax.core import Tracer
 from jaxtyping import Array, Bool, PyTree, UInt32
 
 from .._core.faults import CLEAR, Code, Faults, least
-from .._core.hints import store
+from .._core.hints import lanes_last, store
 from .._estimators.across_paths import AcrossPaths
 from .._estimators.base import Batch, Estimator, Lane, Outcome, Uniforms, where
 from .._estimators.flows.trial import Trial, push
@@ -23,6 +23,7 @@ from .._graph.operation import Sign
 from .._graph.operations import DRAW
 from .._graph.program import Settling, Stage
 from .._graph.queries import is_continuous_draw, operation, sign
+from .._tracing.signals import tagged
 from .sums import Sum
 
 START = np.uint32(2**32 - 1)
@@ -34,6 +35,8 @@ class Carry(NamedTuple):
     Attributes:
         alive: None if all paths end together. One that has stopped keeps the state
             from which it took its last step.
+        totals: By step, they are means over the lanes, on a last axis of length 1.
+            A row for each step of each lane would fill the memory.
         trial: The tangents of some leaves, in the trial direction.
         path, waiting: If lanes are refilled, the path of each, and whether more wait.
     """
@@ -87,6 +90,7 @@ class Stepper:
         self._shared, self.paths, self._faults = shared, paths, faults
         self._counted, self._fixed = counted, self._still(shared)
         self._noise_nodes = _noise_nodes(estimator)
+        self._rule = _along_lanes if "motion" in tagged(self._program) else careful
         self._steep = _steep_operands(estimator) if reverse else []
         self._trial = Trial(self._program, estimator.moving, self._steep)
         self._seeds = Uniforms.seed(shared[self._program.key], paths)
@@ -120,11 +124,16 @@ class Stepper:
             if not check.bad.varies
         ]
         fault = least([taken.fault, *codes])
+        totals = Sum.of(taken.costs, terms=program.limit, rough=self.estimator.rough)
+        if program.per_step:
+            means = self._means(taken.costs)
+            rows = [jnp.zeros((program.limit, *x.shape), x.dtype) for x in means]
+            totals = Sum.of(rows, terms=1)
         carry = Carry(
             step=step + 1,
             state=taken.outcome.state,
             alive=None if program.transition.done is None else fault == CLEAR,
-            totals=Sum.of(taken.costs, terms=program.limit, rough=self.estimator.rough),
+            totals=totals,
             fault=fault,
             memory=taken.memory,
             carried=taken.carried,
@@ -138,13 +147,17 @@ class Stepper:
         alive, outcome = carry.alive, taken.outcome
         if alive is not None and outcome.done is not None:
             alive = alive & ~outcome.done & (taken.fault == CLEAR)
+        if self._program.per_step:
+            totals = carry.totals.put(carry.step, self._means(taken.costs))
+        else:
+            totals = carry.totals.add(taken.costs)
         following = Carry(
             step=carry.step + 1,
             state=tuple(
                 map(functools.partial(where, alive), outcome.state, carry.state)
             ),
             alive=alive,
-            totals=carry.totals.add(taken.costs),
+            totals=totals,
             fault=jnp.minimum(carry.fault, taken.fault),
             memory=taken.memory,
             carried=taken.carried,
@@ -152,6 +165,11 @@ class Stepper:
             trial=taken.trial,
         )
         return following, outcome
+
+    def _means(self, costs: Sequence[Array]) -> list[Array]:
+        count = jnp.maximum(self._counted.sum(), 1)
+        sums = (where(self._counted, x, 0).sum(-1, keepdims=True) for x in costs)
+        return [total / count.astype(total.dtype) for total in sums]
 
     def _take(
         self, stage: Stage, step: Array, state: Any, carry: Carry | None
@@ -185,7 +203,7 @@ class Stepper:
             ]
             gates, trial = self._gates(stage, known, nodes, trial)
             values = known | evaluate(
-                [*stage.nodes, *nodes], known, None, gates, careful
+                [*stage.nodes, *nodes], known, None, gates, self._rule
             )
             uniforms = Uniforms(seed, place[program.step])
             lane = Lane(
@@ -266,6 +284,20 @@ class Stepper:
 
     def _still(self, values: Values) -> Values:
         return {node: jax.tree.map(_still, value) for node, value in values.items()}
+
+
+def _along_lanes(node: Node, *operands: Any) -> Any:
+    """A rule for a step that works on short arrays of clocks.
+
+    `vmap` would put the lanes first, and XLA would vectorise along the short axis.
+    """
+    value = careful(node, *operands)
+    is_array = node.varies and node.shape and node.dtype is not None
+    return lanes_last(value) if is_array and not _is_key(value) else value
+
+
+def _is_key(value: Array) -> bool:
+    return jnp.issubdtype(value.dtype, jax.dtypes.extended)
 
 
 def _still(value: Any) -> Any:

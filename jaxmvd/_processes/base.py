@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import inspect
 from typing import Any
 
 import equinox as eqx
@@ -14,11 +15,15 @@ from .._tracing.chains import Functions, Traced, trace_chain
 from .._tracing.mistakes import watching
 from .._tracing.step_horizon import StepHorizon
 from .horizons import Horizon, SteadyState, as_horizon
+from .older import set_state
 from .timed.timing import Timing
 
 
 class Process(eqx.Module):
     """A kind of process: its steps and, if it has one, a site with its own coupling."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        set_state(self, state)
 
     @abc.abstractmethod
     def _steps(
@@ -57,6 +62,23 @@ def trace(
         traced = trace_chain(chain, steps, key, itemise=stored)
     program = dataclasses.replace(traced.program, find_site=process._site)
     return dataclasses.replace(traced, program=program)
+
+
+def check_arguments(
+    function: Any, name: str, arguments: str, when: str, remedy: str = ""
+) -> None:
+    """That `function`, if there is one and it shows its signature, takes `arguments`."""
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(*arguments.split(", "))
+    except TypeError:
+        raise TypeError(
+            f"{when}, `{name}` is called as `{name}({arguments})`, but it takes "
+            f"`({', '.join(signature.parameters)})`. {remedy}".rstrip()
+        ) from None
 
 
 def check_functions(process: Any, **signatures: str) -> None:

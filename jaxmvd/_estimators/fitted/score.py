@@ -35,7 +35,7 @@ _FEWEST_SEEN = 10
 
 
 def can_fit(program: Program, paths: int) -> bool:
-    ends = program.limit > 0 and program.tolerance is None
+    ends = program.limit > 0 and program.tolerance is None and not program.per_step
     return ends and paths >= GROUP and 0 < _costs(program) <= _MOST_COSTS
 
 
