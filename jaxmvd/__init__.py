@@ -27,6 +27,7 @@ from ._distributions.location_scale import StudentT as StudentT
 from ._distributions.mixture import Mixture as Mixture
 from ._distributions.multinomial import Multinomial as Multinomial
 from ._distributions.multivariate_normal import MultivariateNormal as MultivariateNormal
+from ._distributions.rounded import Rounded as Rounded
 from ._distributions.triangular import Triangular as Triangular
 from ._distributions.truncated_normal import TruncatedNormal as TruncatedNormal
 from ._engine.expect import expect as expect
@@ -58,5 +59,7 @@ from ._workflow.minimize import minimize as minimize
 from . import finite as finite
 from . import models as models
 from . import plot as plot
+
+__version__ = "0.1.0"
 
 _pickles.register(_sys.modules[__name__])

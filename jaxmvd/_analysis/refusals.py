@@ -111,8 +111,10 @@ def staircase(node: Node) -> BiasError:
     return BiasError(
         f"A parameter moves this comparison{quote(node.source)}but no continuous draw "
         "does, so the expectation is a staircase whose slope says nothing. Randomise "
-        f"the threshold: {_RANDOMISE}. To hold a threshold fixed instead, pass it "
-        f"through `lax.stop_gradient`. {_DECLARE}"
+        "the threshold. If the state is a whole number, compare it with "
+        "`mvd.Rounded(s).sample(key)` in place of `s`, and round each parameter that "
+        f"sets the state in the same way. Otherwise {_RANDOMISE}. To hold a threshold "
+        f"fixed instead, pass it through `lax.stop_gradient`. {_DECLARE}"
     )
 
 

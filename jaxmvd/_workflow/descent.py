@@ -10,6 +10,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
+from .compiled import compiled
 from .flat import FlatLoss
 
 LONGEST_BLOCK = 256
@@ -76,7 +77,7 @@ class Descent(eqx.Module):
         return _like(new, old), row
 
 
-@eqx.filter_jit
+@compiled
 def run_block(
     descent: Descent, previous: Iterate, current: Iterate, steps: Array
 ) -> Block:

@@ -16,6 +16,7 @@ from scipy import special
 
 from .._core.bits import as_key
 from .._core.errors import whole_number
+from .compiled import compiled
 from .exactness import exact
 from .flat import FlatLoss, Loss
 from .spread import Numbers, Spread
@@ -151,7 +152,7 @@ def estimate(
     )
 
 
-@eqx.filter_jit
+@compiled
 def _batch(flat: FlatLoss, key: PRNGKeyArray, numbers: ArrayLike) -> Array:
     def one(number: Array) -> Array:
         run = jax.value_and_grad(flat.scalar)
