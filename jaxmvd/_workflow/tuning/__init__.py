@@ -1,0 +1,1 @@
+"""The parts of `tune`. All but `runs` work on NumPy vectors, on the host."""

@@ -1,0 +1,183 @@
+"""Stochastic approximation that finds its own scales, and then its own curvature.
+
+Each step minimises a quadratic model under the bounds and the linearised constraints.
+A parameter's curvature comes from its stride until probes have measured it. The model
+takes in a share `gain` of each new run, which falls once noise rules the steps.
+"""
+
+import numpy as np
+
+from .curvature import Curvature, Probes
+from .runs import Runs, Sample
+from .space import Mask, Space, Vector
+from .strides import Strides
+from .subproblem import Model, solve
+
+# The share of the runs that only travel, and the most that they take before probing.
+_SCOUTING, _MOST_SCOUTING = 0.25, 60
+_MOST_PROBED = 40
+_RECENT = 8
+# A parameter has run away once it is this many of its first strides from the start.
+_FAR = 1e13
+
+
+class Search:
+    """Attributes:
+    samples: The accepted runs, each at an iterate and under a key of its own.
+    scouted: How many of them came before the averaging.
+    runaway: The parameters that went so far that the search was given up.
+    """
+
+    def __init__(self, runs: Runs, space: Space) -> None:
+        self.runs, self.space = runs, space
+        self.x, self.strides = space.start, Strides(space)
+        self.samples: list[Sample] = []
+        self.probes: Probes | None = None
+        self.scouted, self.gain, self.prices = 0, 1.0, np.zeros(0)
+        self.runaway = np.zeros(len(self.x), bool)
+        self._model: Model | None = None
+        self._turn = 0
+
+    def run(self, until: int) -> None:
+        """Until the count of all runs reaches `until`."""
+        runs, free = self.runs, int(self.space.free.sum())
+        scouting = min(int(_SCOUTING * (until - runs.used)), _MOST_SCOUTING)
+        begins = runs.used + scouting
+        probing = 0 < free <= _MOST_PROBED and 5 * free <= until - begins
+        while runs.used < until and not self.runaway.any():
+            number = runs.number()
+            sample = runs.slopes(self.x, number, trial=bool(self.samples))
+            if sample is None or self._is_cliff(sample):
+                self._retreat(sample)
+                continue
+            self.samples.append(sample)
+            late = max(runs.used - begins, 0) / max(until - begins, 1)
+            if not late:
+                self.scouted = len(self.samples)
+            elif probing:
+                for _ in range(self._probes_due(free)):
+                    if runs.used < until:
+                        self._probe(sample, number)
+            self._step(sample, late)
+
+    def model(self, slopes: np.ndarray, excess: Vector, x: Vector) -> Model:
+        metric = self.strides.metric
+        if (curvature := self.curvature(x)) is not None:
+            metric = curvature.metric(metric)
+        return Model(slopes[0], metric, excess, slopes[1:])
+
+    def curvature(self, x: Vector) -> Curvature | None:
+        return self.probes and self.probes.fit(x, self.prices)
+
+    def _step(self, sample: Sample, late: float) -> None:
+        space, strides, x = self.space, self.strides, self.x
+        calm = min(4 * late, 1.0)
+        least = 1 / (1 + 12 * late)
+        self.gain = gain = float(np.clip(2.5 * strides.agreement - 0.75, least, 1))
+        slopes, excess = sample.slopes, sample.values[1:]
+        if self._model is None:
+            self.prices, self._held = np.zeros(len(excess)), np.zeros(len(x))
+        lagrangian = slopes[0] + self.prices @ slopes[1:]
+        strides.observe(lagrangian, calm)
+        normals = slopes[1:]
+        if (old := self._model) is not None:
+            excess = old.excess + gain * (excess - old.excess)
+            normals = old.normals + gain * (normals - old.normals)
+        slope = gain * lagrangian + (1 - gain) * self._held - self.prices @ normals
+        model = self.model(np.vstack([slope, normals]), excess, x)
+
+        reach = 3 * strides.length
+        if self.probes is not None:
+            reach = np.maximum(reach, self.probes.radius)
+        low, high = np.maximum(space.low - x, -reach), np.minimum(space.high - x, reach)
+        step, prices = solve(model, low, high)
+        self.prices = np.minimum(prices, self._dearest(normals, reach))
+        at_low, at_high = (
+            abs(step - (end - x)) <= 1e-9 * reach for end in (space.low, space.high)
+        )
+        pull = model.slope + model.bend(step) + self.prices @ normals
+        self._held = np.where(at_low | at_high, pull, 0)
+        self._model = model._replace(excess=excess + normals @ step)
+        self.x = np.select([at_low, at_high], [space.low, space.high], x + step)
+        strides.adapt(self.x, self.x - x, gain, calm)
+        self.runaway = abs(self.x - space.start) > _FAR * np.maximum(strides.first, 0.1)
+
+    def _dearest(self, normals: np.ndarray, reach: Vector) -> Vector:
+        """A cap for the price of a constraint that cannot be met."""
+        pull = max(abs(one.slopes[0]) @ reach for one in self.samples[-_RECENT:])
+        return 1e3 * pull / np.maximum(abs(normals) @ reach, 1e-100)
+
+    def _is_cliff(self, sample: Sample) -> bool:
+        """Whether the loss, or an excess, rose by far more than slope and noise explain."""
+        if not self.samples:
+            return False
+        recent = np.array([one.values for one in self.samples[-_RECENT:]])
+        last = self.samples[-1]
+        moved = abs(sample.x - last.x)
+        if len(recent) < 3 or (moved <= 0.02 * self.strides.length).all():
+            return False
+        allowed = recent.max(0) + 3 * np.ptp(recent, axis=0) + 2 * abs(last.slopes) @ moved
+        allowed += 1e-5 * abs(recent).max(0)
+        allowed[1:] = np.maximum(allowed[1:], abs(sample.slopes[1:]) @ moved / 2)
+        self._cliffs = (sample.values > allowed).any() * (self._cliffs + 1)
+        return 0 < self._cliffs <= 3
+
+    _cliffs = 0
+
+    def _retreat(self, sample: Sample | None) -> None:
+        last = self.samples[-1].x
+        step = self.x - last
+        if sample is None:
+            # The likeliest way out of a model's range is through 0.
+            blamed: Mask = (self.x * last <= 0) & (last != 0)
+        else:
+            rise = sample.slopes[0] * step
+            blamed = rise > 0.1 * max(rise.max(), 0)
+        blamed = blamed if blamed.any() else step != 0
+        self.x = last + np.where(blamed, 0.25, 0.5) * step
+        if self._model is not None:
+            back = self._model.normals @ (self.x - last - step)
+            self._model = self._model._replace(excess=self._model.excess + back)
+        self.strides.shrink(self.x, blamed)
+
+    def _probes_due(self, free: int) -> int:
+        """Many at first and while the iterates travel, and then one in two steps."""
+        if self._turn < 2 * free:
+            return min(free, 3)
+        return 1 if self.gain > 0.7 else len(self.samples) % 2
+
+    def _probe(self, base: Sample, number: int) -> None:
+        space, x = self.space, base.x
+        (columns,) = np.nonzero(space.free)
+        sweep, place = divmod(self._turn, len(columns))
+        column, self._turn = columns[place], self._turn + 1
+        self.probes = probes = self.probes or Probes(len(x))
+        radius = self._radius(probes, x)
+        probes.radius = np.where(probes.radius > 0, probes.radius, radius)
+        probes.radius[column] = size = radius[column]
+        ends = x[column] + np.array([size, -size]) * (-1) ** sweep
+        ends = np.clip(ends, space.low[column], space.high[column])
+        room = abs(ends - x[column])
+        moved = x.copy()
+        moved[column] = ends[int(room[0] < room[1] / 2)]
+        if (sample := self.runs.slopes(moved, number)) is None:
+            probes.radius[column] /= 4
+        else:
+            probes.add(column, base, sample)
+
+    def _radius(self, probes: Probes, x: Vector) -> Vector:
+        """How far to probe: so that the slope changes by somewhat more than its noise."""
+        space, recent = self.space, self.samples[-2 * _RECENT :]
+        places = np.array([one.x for one in recent])
+        weights = np.append(1, self.prices)[: len(recent[-1].values)]
+        slopes = np.array([weights @ one.slopes[: len(weights)] for one in recent])
+        curvature = probes.fit(x, self.prices)
+        usual = 2 * np.maximum(places.std(0), self.strides.length)
+        wanted = 1.5 * slopes.std(0) / np.where(curvature.known, np.diag(curvature.matrix), 1)
+        grown = np.where(np.isfinite(np.diag(curvature.error)), 2, 1) * probes.radius
+        radius = np.where(curvature.known, np.minimum(wanted, grown), grown)
+        radius = np.where(probes.radius > 0, np.maximum(radius, probes.radius / 4), usual)
+        most = np.maximum.reduce([0.3 * abs(x), 0.1 * abs(x - space.start), usual / 2])
+        most = np.minimum(np.maximum(most, self.strides.first), (space.high - space.low) / 2)
+        least = np.sqrt(space.eps) * np.maximum(abs(x), 1e-3 * most)
+        return np.maximum.reduce([np.minimum(radius, most), least, 1.0 * space.whole])

@@ -1,0 +1,102 @@
+"""The best guess at the minimum, from the last runs of a search."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Float
+
+from .curvature import Curvature
+from .search import Search
+from .space import Mask, Vector
+from .subproblem import Model, solve
+
+
+@dataclasses.dataclass(frozen=True)
+class Tail:
+    """The mean of the last iterates, and one step of Newton's method from it.
+
+    Attributes:
+        x: Where that step ends.
+        model: Around `x`.
+        pull: The slope of the Lagrangian at `x` that the step could not remove.
+        slope_noise, excess_noise: Of each run, once its place is allowed for.
+        cut_short: Where the step was cut to stay near the iterates.
+    """
+
+    x: Vector
+    step: Vector
+    model: Model
+    prices: Vector
+    pull: Vector
+    curvature: Curvature | None
+    slope_noise: Float[np.ndarray, "runs n"]
+    excess_noise: Float[np.ndarray, "runs constraints"]
+    cut_short: Mask
+
+    @property
+    def slope_error(self) -> Vector:
+        return standard_error(self.slope_noise)
+
+
+def standard_error(rows: np.ndarray) -> Vector:
+    """Of the mean along the first axis."""
+    if len(rows) < 2:
+        return np.full(rows.shape[1:], np.inf)
+    return rows.std(0, ddof=1) / np.sqrt(len(rows))
+
+
+def tail_of(search: Search) -> Tail:
+    space, samples = search.space, search.samples
+    samples = samples[min(search.scouted, len(samples) - 1) :]
+    places, values, slopes = map(np.array, zip(*samples, strict=True))
+    prices = search.prices if search.prices.size else np.zeros(values.shape[1] - 1)
+    curvature = search.curvature(places[-max(len(places) // 4, 1) :].mean(0))
+    residuals = np.append(1, prices) @ slopes
+    if curvature is not None:
+        residuals -= (places - places[-1]) @ (curvature.matrix * curvature.known).T
+    count = _window(search, residuals, curvature)
+    places, values, slopes = places[-count:], values[-count:], slopes[-count:]
+
+    centre = space.clip(places.mean(0))
+    model = search.model(slopes.mean(0), values[:, 1:].mean(0), centre)
+    reach = 2 * np.maximum(np.ptp(places, axis=0), search.strides.length)
+    if search.probes is not None:
+        reach = np.maximum(reach, search.probes.radius)
+    low, high = space.low - centre, space.high - centre
+    step, found = solve(model, np.maximum(low, -reach), np.minimum(high, reach))
+    on_bound = [abs(step - end) <= 1e-9 * reach for end in (low, high)]
+    x = np.select(on_bound, [space.low, space.high], centre + step)
+    measured = np.zeros(len(x), bool) if curvature is None else curvature.known
+    moved = model._replace(
+        slope=model.slope + model.bend(step) * measured,
+        excess=model.excess + model.normals @ step,
+    )
+    noise = residuals[-count:] + (found - prices) @ slopes[:, 1:]
+    excess = values[:, 1:] - (places - centre) @ model.normals.T
+    return Tail(
+        x,
+        step,
+        moved,
+        found,
+        moved.slope + found @ model.normals,
+        curvature,
+        noise - noise.mean(0),
+        excess - excess.mean(0),
+        abs(step) >= 0.999 * reach,
+    )
+
+
+def _window(search: Search, residuals: np.ndarray, curvature: Curvature | None) -> int:
+    """How many runs to average: all, unless the first of them were still travelling."""
+    total = len(residuals)
+    least = min(int(3 / search.gain) + 1, total)
+    if curvature is None or not curvature.known.any():
+        return least if search.gain > 0.3 else max(least, total // 2)
+    unit = np.maximum(residuals.std(0), 1e-100)
+    counts = np.unique(np.geomspace(least, total, 8).round().astype(int))[::-1]
+    scores = [(residuals[-count:] / unit).var(0).sum() / count for count in counts]
+    return next(
+        int(count)
+        for count, score in zip(counts, scores, strict=True)
+        if score <= 1.3 * min(scores)
+    )
