@@ -31,6 +31,7 @@ from ._distributions.rounded import Rounded as Rounded
 from ._distributions.triangular import Triangular as Triangular
 from ._distributions.truncated_normal import TruncatedNormal as TruncatedNormal
 from ._engine.expect import expect as expect
+from ._engine.simulate import Trajectories as Trajectories
 from ._engine.simulate import simulate as simulate
 from ._methods.auto import Auto as Auto
 from ._methods.dynkin import Dynkin as Dynkin
@@ -50,9 +51,14 @@ from ._processes.jump_process import JumpProcess as JumpProcess
 from ._tracing.continuity import continuous as continuous
 from ._workflow.check import check as check
 from ._workflow.differences import differences as differences
+from ._workflow.estimate import Estimate as Estimate
 from ._workflow.estimate import estimate as estimate
 from ._workflow.explain import explain as explain
+from ._workflow.minimize import Minimum as Minimum
 from ._workflow.minimize import minimize as minimize
+from ._workflow.risk import cvar as cvar
+from ._workflow.risk import quantile as quantile
+from ._workflow.tune import tune as tune
 
 # isort: split
 # These are built on the names above.

@@ -145,7 +145,9 @@ def _as_draw(
         with jax.named_scope(CONTINUOUS):
             usable = jnp.isfinite(logits.max(-1, keepdims=True))
             sure = jax.nn.one_hot(outcome, logits.shape[-1], dtype=logits.dtype)
-            probs = jnp.where(usable, jax.nn.softmax(jnp.where(usable, logits, 0)), sure)
+            probs = jnp.where(
+                usable, jax.nn.softmax(jnp.where(usable, logits, 0)), sure
+            )
         law = _Categorical(from_logits=True)
         return draw_p.bind(outcome.astype(int), probs, law=law).astype(choice.dtype)
 

@@ -66,7 +66,9 @@ def as_scored(program: Program, differentiated: Sequence[Node]) -> Scored | None
     return Scored(sites, fed_back, compared)
 
 
-def _held(program: Program, differentiated: Sequence[Node], *, by_hand: bool) -> Program:
+def _held(
+    program: Program, differentiated: Sequence[Node], *, by_hand: bool
+) -> Program:
     dependence = find_dependence(program, differentiated)
     if by_hand:
         program = with_laws_by_hand(program, dependence)

@@ -10,7 +10,8 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
-from .compiled import compiled
+from .._core.compiling import compiled
+from . import optimizers
 from .flat import FlatLoss
 
 LONGEST_BLOCK = 256
@@ -57,7 +58,7 @@ class Descent(eqx.Module):
 
     def start(self) -> Iterate:
         floats, zero = self.feasible(self.flat.floats), jnp.zeros((), int)
-        state = self.optimizer.init(floats)
+        state = optimizers.initial(self.optimizer, floats)
         return Iterate(zero, floats, _like(state, state), floats, zero)
 
     def step(self, old: Iterate) -> tuple[Iterate, tuple[Array, Array, PyTree]]:
@@ -65,13 +66,14 @@ class Descent(eqx.Module):
             return self.flat.of_floats(floats, jax.random.fold_in(self.key, old.step))
 
         value, grad = jax.value_and_grad(loss)(old.floats)
-        change, state = optax.with_extra_args_support(self.optimizer).update(
-            grad, old.state, old.floats, value=value, grad=grad, value_fn=loss
+        floats, state = optimizers.updated(
+            self.optimizer, old.state, old.floats, loss, value, grad
         )
-        floats = self.feasible(optax.apply_updates(old.floats, change))
+        floats = self.feasible(floats)
         averaged = jnp.where(old.step >= self.average_from, old.averaged + 1, 0)
+        used = optimizers.evaluated(state, floats)
         share = 1 / jnp.maximum(averaged, 1)
-        mean = jax.tree.map(lambda x, y: x + (y - x) * share, old.mean, floats)
+        mean = jax.tree.map(lambda x, y: x + (y - x) * share, old.mean, used)
         new = Iterate(old.step + 1, floats, state, mean, averaged)
         row = value, optax.tree.norm(grad), old.floats if self.keeps_iterates else None
         return _like(new, old), row
@@ -86,7 +88,8 @@ def run_block(
 
     def advance(block: Block) -> Block:
         new, row = descent.step(block.current)
-        leaves = jax.tree.leaves((row[:2], new.floats))
+        watched = None if optimizers.skips_nans(new.state) else row[:2]
+        leaves = jax.tree.leaves((watched, new.floats))
         finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in leaves]).all()
         place = block.current.step - first
         rows = jax.tree.map(

@@ -5,9 +5,8 @@ import functools
 import itertools
 import math
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,12 +14,12 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 from scipy import special
 
 from .._core.bits import as_key
+from .._core.compiling import compiled
 from .._core.errors import whole_number
-from .compiled import compiled
 from .exactness import exact
-from .flat import FlatLoss, Loss
-from .spread import Numbers, Spread
-from .tables import table
+from .flat import FlatLoss, Loss, element_names
+from .spread import Flags, Numbers, Spread
+from .tables import or_as_tree, table
 
 _MOST_ROWS, _MOST_NAMES = 24, 4
 # A component of the gradient counts as at least this share of the largest.
@@ -28,9 +27,22 @@ _SMALLEST_SHARE = 0.1
 _UNSEEN, _SPARSE = "nothing seen", "few repeats"
 
 
+class _Details(NamedTuple):
+    """Each array has the value, and then the gradient. An `rtol` of 0 is none."""
+
+    mean: Numbers
+    error: Numbers
+    reach: Numbers
+    unseen: Flags
+    sparse: Flags
+    level: float
+    rtol: float
+
+
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Estimate:
-    """The result of `estimate`. It prints as a table.
+    """The result of `estimate`, and a pytree. It prints as a table.
 
     Attributes:
         value: The mean of the loss.
@@ -46,6 +58,11 @@ class Estimate:
             anything. Their error of 0 says nothing about a rare event.
         sparse: The names of those that a few repeats carry. Their errors may be far
             too small.
+
+    Examples:
+        >>> found = mvd.estimate(lambda x, key: x**2, 3.0, jax.random.key(0))
+        >>> isinstance(found, mvd.Estimate), found.value, float(found.grad)
+        (True, 9.0, 6.0)
     """
 
     value: float
@@ -56,12 +73,41 @@ class Estimate:
     grad_interval: tuple[PyTree, PyTree]
     repeats: int
     converged: bool | None
-    _text: str
-    unseen: tuple[str, ...] = ()
-    sparse: tuple[str, ...] = ()
+    # A pickle of an earlier release has its table as text, and no details.
+    _details: _Details | None = None
+    _text: str = dataclasses.field(default="", metadata={"static": True})
 
+    @property
+    def _names(self) -> list[str]:
+        return ["value", *(f"d/d {x}" for x in element_names(self.grad, "params"))]
+
+    @functools.cached_property
+    def unseen(self) -> tuple[str, ...]:
+        flags = self._details.unseen if self._details else ()
+        return tuple(itertools.compress(self._names, flags))
+
+    @functools.cached_property
+    def sparse(self) -> tuple[str, ...]:
+        flags = self._details.sparse if self._details else ()
+        return tuple(itertools.compress(self._names, flags))
+
+    @or_as_tree
     def __repr__(self) -> str:
-        return self._text
+        if self._details is None:
+            return self._text
+        mean, error, reach, unseen, sparse, level, rtol = self._details
+        outcome = ""
+        if self.converged:
+            outcome = f", which met rtol = {rtol}"
+        elif self.converged is not None:
+            outcome = (
+                f", the whole budget, which did not meet rtol = {rtol}. Raise "
+                "`max_repeats`, or the `paths` of `expect`"
+            )
+        notes = np.select([unseen, sparse], [_UNSEEN, _SPARSE], "")
+        body = _table(self._names, mean, error, reach, level, notes)
+        caution = _caution(self.unseen, self.sparse)
+        return f"{body}\n\nFrom {self.repeats} repeats{outcome}.\n{caution}".rstrip()
 
 
 def estimate(
@@ -125,20 +171,8 @@ def estimate(
             break
         spread.add(_samples(flat, key, done, repeats)[: max_repeats - done])
 
-    outcome = {
-        None: "",
-        True: f", which met rtol = {rtol}",
-        False: f", the whole budget, which did not meet rtol = {rtol}. Raise "
-        "`max_repeats`, or the `paths` of `expect`",
-    }
-    names = ["value", *(f"d/d {name}" for name in flat.names())]
-    notes = np.select([unseen, spread.sparse], [_UNSEEN, _SPARSE], "")
-    doubts = [tuple(itertools.compress(names, x)) for x in (unseen, spread.sparse)]
-    body, caution = _table(names, mean, error, reach, level, notes), _caution(*doubts)
-    if caution:
-        warnings.warn(caution, RuntimeWarning, stacklevel=2)
     low, high = mean - reach, mean + reach
-    return Estimate(
+    found = Estimate(
         float(mean[0]),
         float(error[0]),
         (float(low[0]), float(high[0])),
@@ -147,9 +181,13 @@ def estimate(
         (flat.unravel(low[1:]), flat.unravel(high[1:])),
         done,
         converged,
-        f"{body}\n\nFrom {done} repeats{outcome[converged]}.\n{caution}".rstrip(),
-        *doubts,
+        _Details(
+            mean, error, reach, unseen, spread.sparse, float(level), float(rtol or 0)
+        ),
     )
+    if caution := _caution(found.unseen, found.sparse):
+        warnings.warn(caution, RuntimeWarning, stacklevel=2)
+    return found
 
 
 @compiled
@@ -165,12 +203,7 @@ def _batch(flat: FlatLoss, key: PRNGKeyArray, numbers: ArrayLike) -> Array:
 def _samples(flat: FlatLoss, key: PRNGKeyArray, first: int, count: int) -> np.ndarray:
     """A row for each key, with the value and then the gradient."""
     numbers = np.arange(first, first + count, dtype=np.uint32)
-    try:
-        rows = np.asarray(_batch(flat, key, numbers))
-    except eqx.EquinoxRuntimeError:
-        for number in numbers:
-            flat.raise_plainly(flat.floats, jax.random.fold_in(key, number))
-        raise
+    rows = np.asarray(_batch(flat, key, numbers))
     if not np.isfinite(rows).all():
         raise FloatingPointError(
             "`loss` or its gradient is NaN or infinite at `params`."

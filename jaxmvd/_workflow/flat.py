@@ -46,6 +46,11 @@ class FlatLoss(eqx.Module):
                 )
 
     @property
+    def dtype(self) -> np.dtype:
+        """That of `point`."""
+        return jax.eval_shape(lambda: self.point).dtype
+
+    @property
     def point(self) -> Float[Array, " n"]:
         return ravel_pytree(self.floats)[0]
 
@@ -67,13 +72,6 @@ class FlatLoss(eqx.Module):
                 f"{jax.tree.map(jnp.shape, value)}. Sum it, or pick one element."
             )
         return value
-
-    def raise_plainly(self, floats: PyTree, key: PRNGKeyArray) -> None:
-        """Outside `jit`, a fault is an exception of its own type, with no wrapping."""
-        try:
-            jax.block_until_ready(jax.value_and_grad(self.of_floats)(floats, key))
-        except Exception as error:
-            raise error from None
 
     def names(self) -> list[str]:
         """A name for each element of `point`."""

@@ -1,6 +1,11 @@
 """Results that print as plain-text tables."""
 
-from collections.abc import Sequence
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
 
 
 def table(
@@ -21,3 +26,19 @@ def table(
 
 def with_error(value: float, error: float) -> str:
     return f"{value:.5g} +- {error:.2g}"
+
+
+def or_as_tree(show: Callable[[Any], str]) -> Callable[[Any], str]:
+    """For the `__repr__` of a result, whose leaves `jax.tree.map` may have replaced."""
+
+    @functools.wraps(show)
+    def shown(result: Any) -> str:
+        try:
+            return show(result)
+        except (AttributeError, IndexError, TypeError, ValueError):
+            fields = {
+                x.name: getattr(result, x.name) for x in dataclasses.fields(result)
+            }
+            return f"{type(result).__name__}({eqx.tree_pformat(fields)})"
+
+    return shown

@@ -147,5 +147,7 @@ def _decides(draw: Node, users: dict[Node, list[Node | None]]) -> bool:
     while node and len(users[node]) == 1:
         node = users[node][0]
         if node and node.op == DRAW:
-            return isinstance(node.params["law"], Decided) and node.args[0].descends(draw)
+            return isinstance(node.params["law"], Decided) and node.args[0].descends(
+                draw
+            )
     return False

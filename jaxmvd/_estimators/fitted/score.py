@@ -88,7 +88,10 @@ class FittedScore(Estimator):
             first: tuple(find_held(program, one.stage, sites.dependence))
             for first, one in self._stages.items()
         }
-        self._sensitivity, self._surprises = Sensitivity(sites, None), Surprises(program)
+        self._sensitivity, self._surprises = (
+            Sensitivity(sites, None),
+            Surprises(program),
+        )
         self._row_of = _row_of_each_step(program)
         rows = int(self._row_of[-1]) + 1
         blocks = -(-rows // _BLOCK)
@@ -109,14 +112,20 @@ class FittedScore(Estimator):
         score, rare, codes = jnp.zeros(()), jnp.asarray(False), [code]
         for site in self._held[lane.first]:
             level = tangent_only(lane.values[site.derivative.level]).sum()  # pyright: ignore
-            score += jnp.where(holds(site.conditions, lane.fixed), level, 0).astype(float)
+            score += jnp.where(holds(site.conditions, lane.fixed), level, 0).astype(
+                float
+            )
             codes.append(edge_fault(site, lane, moves(site.array)))
         for flip in self._stages[lane.first].flips:
             flags = counts.is_rare(flip, lane, moves(flip.draw.args[-1]), self._least)
             score += counts.score(flip, lane, flags)
             rare |= holds(flip.conditions, lane.fixed) & flags.any()
         surprises = None if lane.first else self._surprises.read(lane.fixed)
-        return lane.outcome().with_faults(*codes), _Report(score, surprises, rare), memory
+        return (
+            lane.outcome().with_faults(*codes),
+            _Report(score, surprises, rare),
+            memory,
+        )
 
     def settle(
         self, batch: Batch, report: _Report, carried: _Carried | None
@@ -127,7 +136,9 @@ class FittedScore(Estimator):
         rare = rare if carried is None else rare | carried.rare
         if self._weights is not None:
             rows = self._weights.rows[self._row(step - 1)]
-            terms = self._terms(score * (self._weights.start if carried is None else rows))
+            terms = self._terms(
+                score * (self._weights.start if carried is None else rows)
+            )
             return terms, _Carried(step, rare, None), least([])
         lanes = len(batch.counted)
         costs = [x.astype(float).reshape(-1, lanes) for x in batch.outcome.costs]
@@ -148,7 +159,9 @@ class FittedScore(Estimator):
             lambda x: features(self.program, x, lanes), batch.outcome.state
         )
         surprises = jnp.zeros((self._surprises.count, lanes))
-        rows = (jnp.zeros((self._rows + 1, *x.shape)) for x in (state, surprises, costs))
+        rows = (
+            jnp.zeros((self._rows + 1, *x.shape)) for x in (state, surprises, costs)
+        )
         return _Tape(
             (score, costs),
             jnp.zeros((self._rows + 1, lanes)),
@@ -180,7 +193,9 @@ class FittedScore(Estimator):
             put(tape.rows.surprises, surprises),
             put(tape.rows.costs, costs),
         )
-        return _Tape(tape.start, put(tape.scores, score), score, rows, (surprises, costs))
+        return _Tape(
+            tape.start, put(tape.scores, score), score, rows, (surprises, costs)
+        )
 
     def _weigh(self, carried: _Carried, counted: Bool[Array, " lanes"]) -> Weights:
         assert carried.tape is not None
@@ -203,7 +218,9 @@ class FittedScore(Estimator):
             return None, least([])
         weights = self._weigh(carried, counted)
         later = (weights.rows * carried.tape.scores[:, None]).sum(0)
-        return self._terms(weights.start * carried.tape.start[0][None] + later), least([])
+        return self._terms(weights.start * carried.tape.start[0][None] + later), least(
+            []
+        )
 
     def replaying(self, carried: _Carried, counted: Bool[Array, " lanes"]) -> Estimator:
         other = copy.copy(self)

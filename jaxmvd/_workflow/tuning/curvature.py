@@ -47,12 +47,16 @@ class Probes:
     """Each moves one parameter, and so measures one column of the Hessian."""
 
     def __init__(self, n: int) -> None:
-        self._columns: list[list[tuple[Vector, float, np.ndarray]]] = [[] for _ in range(n)]
+        self._columns: list[list[tuple[Vector, float, np.ndarray]]] = [
+            [] for _ in range(n)
+        ]
         self.radius = np.zeros(n)
 
     def add(self, column: int, base: Sample, moved: Sample) -> None:
         shift = moved.x[column] - base.x[column]
-        self._columns[column].append((base.x, shift, (moved.slopes - base.slopes) / shift))
+        self._columns[column].append(
+            (base.x, shift, (moved.slopes - base.slopes) / shift)
+        )
 
     def fit(self, x: Vector, prices: Vector) -> Curvature:
         """A column with fewer than two probes is 0, with an infinite error."""

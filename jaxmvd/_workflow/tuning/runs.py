@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from ..._core.compiling import compiled
 from ..._core.errors import BiasError
-from ..compiled import compiled
 from ..flat import FlatLoss, Loss
 from .space import Space, Vector
 
@@ -44,7 +44,9 @@ class Problem(eqx.Module):
 
 
 def _is_real(leaf: Any) -> bool:
-    return eqx.is_array_like(leaf) and jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+    return eqx.is_array_like(leaf) and jnp.issubdtype(
+        jnp.result_type(leaf), jnp.floating
+    )
 
 
 def _run(problem: Problem, point: Array, number: Array, slopes: bool) -> Any:
@@ -83,7 +85,9 @@ class Runs:
         like: The pytree of the constraints, once they have run.
     """
 
-    def __init__(self, problem: Problem, space: Space, tick: Callable[[Any], Any]) -> None:
+    def __init__(
+        self, problem: Problem, space: Space, tick: Callable[[Any], Any]
+    ) -> None:
         self._problem, self._space, self._tick = problem, space, tick
         self._dtype = problem.flat.dtype
         self._numbers = self.used = self.failed = 0
@@ -97,11 +101,11 @@ class Runs:
     def slopes(self, x: Vector, number: int, *, trial: bool = True) -> Sample | None:
         """A `trial` that takes the model out of its range gives None, not an error."""
         found = self._attempt(self._space.off_whole(x), number, True, trial)
-        return found and Sample(x, *found)
+        return None if found is None else Sample(x, *found)
 
     def values(self, x: Vector, number: int, *, trial: bool = True) -> Vector | None:
         found = self._attempt(x, number, False, trial)
-        return found and found[0]
+        return None if found is None else found[0]
 
     def _attempt(self, x: Vector, number: int, slopes: bool, trial: bool) -> Any:
         given = jax.device_put((x.astype(self._dtype), np.uint32(number)))
@@ -121,14 +125,6 @@ class Runs:
                 self.failed += 1
                 self._tick(None)
                 return None
-            if isinstance(error, eqx.EquinoxRuntimeError):
-                self._raise_plainly(*given, slopes)
             raise
         self._tick(found[0][0])
         return [np.asarray(part, float) for part in found]
-
-    def _raise_plainly(self, point: Array, number: Array, slopes: bool) -> None:
-        try:
-            jax.block_until_ready(_run(self._problem, point, number, slopes))
-        except Exception as error:
-            raise error from None

@@ -36,7 +36,8 @@ class Search:
         self.scouted, self.gain, self.prices = 0, 1.0, np.zeros(0)
         self.runaway = np.zeros(len(self.x), bool)
         self._model: Model | None = None
-        self._turn = 0
+        self._turn = self._cliffs = 0
+        self._held = np.zeros(len(self.x))
 
     def run(self, until: int) -> None:
         """Until the count of all runs reaches `until`."""
@@ -76,7 +77,7 @@ class Search:
         self.gain = gain = float(np.clip(2.5 * strides.agreement - 0.75, least, 1))
         slopes, excess = sample.slopes, sample.values[1:]
         if self._model is None:
-            self.prices, self._held = np.zeros(len(excess)), np.zeros(len(x))
+            self.prices = np.zeros(len(excess))
         lagrangian = slopes[0] + self.prices @ slopes[1:]
         strides.observe(lagrangian, calm)
         normals = slopes[1:]
@@ -116,13 +117,13 @@ class Search:
         moved = abs(sample.x - last.x)
         if len(recent) < 3 or (moved <= 0.02 * self.strides.length).all():
             return False
-        allowed = recent.max(0) + 3 * np.ptp(recent, axis=0) + 2 * abs(last.slopes) @ moved
+        allowed = (
+            recent.max(0) + 3 * np.ptp(recent, axis=0) + 2 * abs(last.slopes) @ moved
+        )
         allowed += 1e-5 * abs(recent).max(0)
         allowed[1:] = np.maximum(allowed[1:], abs(sample.slopes[1:]) @ moved / 2)
         self._cliffs = (sample.values > allowed).any() * (self._cliffs + 1)
         return 0 < self._cliffs <= 3
-
-    _cliffs = 0
 
     def _retreat(self, sample: Sample | None) -> None:
         last = self.samples[-1].x
@@ -173,11 +174,19 @@ class Search:
         slopes = np.array([weights @ one.slopes[: len(weights)] for one in recent])
         curvature = probes.fit(x, self.prices)
         usual = 2 * np.maximum(places.std(0), self.strides.length)
-        wanted = 1.5 * slopes.std(0) / np.where(curvature.known, np.diag(curvature.matrix), 1)
+        wanted = (
+            1.5
+            * slopes.std(0)
+            / np.where(curvature.known, np.diag(curvature.matrix), 1)
+        )
         grown = np.where(np.isfinite(np.diag(curvature.error)), 2, 1) * probes.radius
         radius = np.where(curvature.known, np.minimum(wanted, grown), grown)
-        radius = np.where(probes.radius > 0, np.maximum(radius, probes.radius / 4), usual)
+        radius = np.where(
+            probes.radius > 0, np.maximum(radius, probes.radius / 4), usual
+        )
         most = np.maximum.reduce([0.3 * abs(x), 0.1 * abs(x - space.start), usual / 2])
-        most = np.minimum(np.maximum(most, self.strides.first), (space.high - space.low) / 2)
+        most = np.minimum(
+            np.maximum(most, self.strides.first), (space.high - space.low) / 2
+        )
         least = np.sqrt(space.eps) * np.maximum(abs(x), 1e-3 * most)
         return np.maximum.reduce([np.minimum(radius, most), least, 1.0 * space.whole])

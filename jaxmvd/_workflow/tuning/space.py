@@ -46,7 +46,9 @@ def with_floats(params: PyTree, integer: Any) -> PyTree:
     leaves, tree = jax.tree.flatten(params)
 
     def as_float(leaf: Any, flag: Any) -> Any:
-        if eqx.is_array_like(leaf) and jnp.issubdtype(jnp.result_type(leaf), np.integer):
+        if eqx.is_array_like(leaf) and jnp.issubdtype(
+            jnp.result_type(leaf), np.integer
+        ):
             return np.asarray(jax.device_get(leaf), float) if np.any(flag) else leaf
         return leaf
 
@@ -76,13 +78,18 @@ def space_of(params: PyTree, floats: PyTree, bounds: Any, integer: Any) -> Space
     high = flat(bounds[1], "bounds", np.inf, "iuf").astype(float)
     if not ((low <= high) & (low < np.inf) & (high > -np.inf)).all():
         raise ValueError("`bounds` must have `low` at most `high`, and no NaN.")
-    low, high = np.where(whole, np.ceil(low), low), np.where(whole, np.floor(high), high)
+    low, high = (
+        np.where(whole, np.ceil(low), low),
+        np.where(whole, np.floor(high), high),
+    )
     if (low > high).any():
         raise ValueError("`bounds` leave no whole number for an `integer` parameter.")
     start = np.concatenate([leaf.ravel() for leaf in leaves]).astype(float)
     if any(leaf.dtype.kind == "c" for leaf in leaves) or not np.isfinite(start).all():
         raise ValueError("`params` must be real and finite, and not NaN.")
-    eps = np.concatenate([np.full(x.size, float(jnp.finfo(x.dtype).eps)) for x in leaves])
+    eps = np.concatenate(
+        [np.full(x.size, float(jnp.finfo(x.dtype).eps)) for x in leaves]
+    )
     inner = _inwards(low, leaves, np.inf), _inwards(high, leaves, -np.inf)
     low, high = np.where(inner[0] <= inner[1], inner, (low, high))
     return Space(np.clip(start, low, high), low, high, whole, eps)
@@ -123,14 +130,20 @@ def _by_leaf(given: Any, params: PyTree, name: str) -> list[Any]:
     if jax.tree_util.treedef_is_leaf(tree):
         return [given] * tree.num_leaves
     children, shape = eqx.tree_flatten_one_level(params)
-    if isinstance(params, dict) and isinstance(given, dict) and given.keys() <= params.keys():
+    if (
+        isinstance(params, dict)
+        and isinstance(given, dict)
+        and given.keys() <= params.keys()
+    ):
         full = shape.unflatten([None] * len(children))
         full.update(given)
         parts = shape.flatten_up_to(full)
     elif isinstance(params, list | tuple) and isinstance(given, list | tuple):
         parts = list(given)
     else:
-        parts = eqx.tree_flatten_one_level(given)[0] if type(given) is type(params) else []
+        parts = (
+            eqx.tree_flatten_one_level(given)[0] if type(given) is type(params) else []
+        )
         parts = [] if isinstance(params, dict) else parts
     if len(parts) != len(children):
         raise ValueError(

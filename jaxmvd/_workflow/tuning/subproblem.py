@@ -102,7 +102,9 @@ def _separable(
     prices = np.zeros(len(excess))
     if (dual(prices)[1] < 0).any():
         box = [(0, _STIFFNESS)] * len(excess)
-        prices = optimize.minimize(dual, prices, jac=True, bounds=box, options=_PRECISE).x
+        prices = optimize.minimize(
+            dual, prices, jac=True, bounds=box, options=_PRECISE
+        ).x
     return step(prices), prices
 
 
@@ -118,7 +120,9 @@ def _dense(
     (m, n), weight = normals.shape, _STIFFNESS**0.5
     root = linalg.cholesky(metric)
     matrix = np.block([[root, np.zeros((n, m))], [weight * normals, np.eye(m)]])
-    target = -np.append(linalg.solve_triangular(root, slope, trans="T"), weight * excess)
+    target = -np.append(
+        linalg.solve_triangular(root, slope, trans="T"), weight * excess
+    )
     box = np.append(low, np.zeros(m)), np.append(high, np.full(m, np.inf))
     found = optimize.lsq_linear(matrix, target, box, "bvls", tol=1e-14, max_iter=500).x
     prices = _STIFFNESS * np.maximum(excess + normals @ found[:n], 0)

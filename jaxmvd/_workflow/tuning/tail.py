@@ -20,7 +20,7 @@ class Tail:
         model: Around `x`.
         pull: The slope of the Lagrangian at `x` that the step could not remove.
         slope_noise, excess_noise: Of each run, once its place is allowed for.
-        cut_short: Where the step was cut to stay near the iterates.
+        reach: How far the model is trusted.
     """
 
     x: Vector
@@ -31,7 +31,11 @@ class Tail:
     curvature: Curvature | None
     slope_noise: Float[np.ndarray, "runs n"]
     excess_noise: Float[np.ndarray, "runs constraints"]
-    cut_short: Mask
+    reach: Vector
+
+    @property
+    def cut_short(self) -> Mask:
+        return abs(self.step) >= 0.999 * self.reach
 
     @property
     def slope_error(self) -> Vector:
@@ -82,7 +86,7 @@ def tail_of(search: Search) -> Tail:
         curvature,
         noise - noise.mean(0),
         excess - excess.mean(0),
-        abs(step) >= 0.999 * reach,
+        reach,
     )
 
 

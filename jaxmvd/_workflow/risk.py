@@ -1,0 +1,205 @@
+"""The quantile of the total of a path, and the mean above it.
+
+A first run finds the quantile among the totals of its paths. A second, with that number
+held still, is an `expect` of a continuous function of the total, and gives the slope.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.core import Tracer
+from jaxtyping import Array, Float, PRNGKeyArray
+from scipy import stats
+
+from .._core.bits import as_key
+from .._core.errors import Kind, Problem, whole_number
+from .._core.faults import Faults
+from .._engine.expect import expect
+from .._engine.rule import Simulation, mean_total
+from .._methods.auto import Auto
+from .._methods.base import Method
+from .._processes.base import Process, trace
+from .._processes.horizons import Horizon, SteadyState
+from .._processes.timed.timing import Timing
+from .of_total import OfTotal
+
+_AUTO = Auto()
+_LEAST_BEYOND = 5
+# Totals that equal the quantile are an atom from this number, and share of those near it.
+_ATOM, _ATOM_SHARE = 4, 0.1
+_STAIRCASE = Problem(
+    Kind.BIAS,
+    "Many paths have a total that equals this `quantile`, so it is a staircase whose "
+    "slope says nothing. Use `mvd.cvar`, which has a slope there, or add continuous "
+    "noise to the cost.",
+)
+
+
+def quantile(
+    process: Process,
+    horizon: Horizon | int,
+    key: PRNGKeyArray,
+    *,
+    level: float,
+    paths: int = 1024,
+    method: Method = _AUTO,
+) -> Float[Array, ""]:
+    """The number below which the total of a path stays, with the chance `level`.
+
+    Use it for a value at risk, or a promise such as "95% are done within a day".
+
+    The value has a bias of order 1 / `paths`. The gradient smooths the law of the total
+    over a width that shrinks as `paths` grows, and has a bias of order `paths` ** -0.4.
+    It simulates `paths` more paths.
+
+    Args:
+        process: What to simulate. Its cost is one number.
+        horizon: For how long. An int is that many `Steps`. Not a `SteadyState`.
+        key: A JAX random key, typed or old-style.
+        level: A Python number between 0 and 1.
+        paths: How many independent paths. At least 5 must fall on each side.
+        method: How to estimate the gradient, as for `expect`.
+
+    Returns:
+        The quantile of the totals of the paths.
+
+    Raises:
+        BiasError: Under differentiation, as for `expect`, and if the total has an atom
+            at the quantile, as a count does.
+
+    Examples:
+        >>> def worst(scale):
+        ...     chain = mvd.Chain(lambda x, key: (x, mvd.Normal(0, scale).sample(key)), 0)
+        ...     return mvd.quantile(chain, 4, jax.random.key(0), level=0.9, paths=2**16)
+        >>> print("{:.0f} {:.0f}".format(*jax.value_and_grad(worst)(2.0)))
+        5 3
+    """
+    totals, key = _totals(process, horizon, key, level, paths)
+    # Bofinger's window, in levels, for the density at a quantile.
+    z = stats.norm.ppf(level)
+    window = (4.5 * stats.norm.pdf(z) ** 4 / (2 * z**2 + 1) ** 2 / paths) ** 0.2
+    window = min(window, 0.9 * level, 0.9 * (1 - level))
+    levels = jnp.asarray([level - window, level, level + window], totals.dtype)
+    low, found, high = jnp.quantile(totals, levels, method="linear")
+    ties = (totals == jnp.quantile(totals, level, method="nearest")).sum()
+    atom = (ties >= max(_ATOM, _ATOM_SHARE * 2 * window * paths)) | (high <= low)
+    # A logistic kernel with a little less than the variance of that window.
+    width = jnp.where(high > low, (high - low) / 8, 1)
+
+    def kernel(total: Array) -> tuple[Array, Array]:
+        above = jax.nn.sigmoid((total - found) / width)
+        return above, above * (1 - above) / width
+
+    above, density = _mean(kernel, process, horizon, key, paths, method)
+    density = jnp.maximum(lax.stop_gradient(density), 1e-3 / (paths * width))
+    return _with_slope(found, above / density, atom)
+
+
+def cvar(
+    process: Process,
+    horizon: Horizon | int,
+    key: PRNGKeyArray,
+    *,
+    level: float,
+    paths: int = 1024,
+    method: Method = _AUTO,
+) -> Float[Array, ""]:
+    """The mean total of the worst paths, which are the share 1 - `level` of all.
+
+    Use it for an expected shortfall. It is the mean above the `quantile`, and has a less
+    noisy gradient, also where the total is a count.
+
+    The value and the gradient have a bias of order 1 / (`paths` (1 - `level`)). Where
+    `level` is at the very edge of an atom, it is the square root of that. The gradient
+    simulates `paths` more paths.
+
+    Args:
+        process: What to simulate. Its cost is one number.
+        horizon: For how long. An int is that many `Steps`. Not a `SteadyState`.
+        key: A JAX random key, typed or old-style.
+        level: A Python number between 0 and 1.
+        paths: How many independent paths. At least 5 must fall on each side.
+        method: How to estimate the gradient, as for `expect`.
+
+    Returns:
+        The conditional value at risk of the totals of the paths.
+
+    Raises:
+        BiasError: Under differentiation, as for `expect`.
+
+    Examples:
+        >>> def worst(p):
+        ...     chain = mvd.Chain(lambda x, key: (x, mvd.Bernoulli(p).sample(key)), 0)
+        ...     return mvd.cvar(chain, 1, jax.random.key(0), level=0.5, paths=2**16)
+        >>> print("{:.1f} {:.1f}".format(*jax.value_and_grad(worst)(0.2)))
+        0.4 2.0
+    """
+    totals, key = _totals(process, horizon, key, level, paths)
+    found = jnp.sort(totals)[min(int(level * paths), paths - 1)]
+
+    def beyond(total: Array) -> Array:
+        return jnp.maximum(total - found, 0) / (1 - level)
+
+    slope = _mean(beyond, process, horizon, key, paths, method)
+    return _with_slope(found + beyond(totals).mean(), slope, jnp.asarray(False))
+
+
+def _totals(
+    process: Process, horizon: Any, key: PRNGKeyArray, level: Any, paths: int
+) -> tuple[Float[Array, " paths"], PRNGKeyArray]:
+    """The totals of the first run, which have no derivative, and the key of the second."""
+    paths = whole_number(paths, "paths", least=1)
+    if isinstance(level, Tracer) or jnp.ndim(level) or isinstance(level, bool):
+        raise TypeError(f"`level` must be one Python number, but got {level!r}.")
+    if not 0 < level < 1:
+        raise ValueError(f"`level` must lie between 0 and 1, but got {level!r}.")
+    if paths < (least := round(_LEAST_BEYOND / min(level, 1 - level))):
+        raise ValueError(
+            f"`paths` must be at least {least} for the `level` {level}, but got {paths}."
+        )
+    if isinstance(horizon, SteadyState):
+        raise TypeError(
+            "`horizon` is a `SteadyState`, whose paths have no total. For the law of a "
+            "late state, make it the `terminal` cost of a long horizon."
+        )
+    first, second = jax.random.split(as_key(key))
+    traced = trace(process, horizon, first, Timing())
+    simulation = Simulation(traced.program, _AUTO, 1)
+    consts = lax.stop_gradient(traced.consts)
+    run = jax.vmap(lambda key: mean_total(simulation, consts, key))
+    totals = traced.cost_tree.unflatten(run(jax.random.split(first, paths)))
+    if not isinstance(totals, jax.Array) or totals.ndim != 1:
+        shapes = jax.tree.map(lambda x: x.shape[1:], totals)
+        raise TypeError(
+            f"The total of `process` must be one number, but has the shape {shapes}. "
+            "Return only the cost whose risk you want."
+        )
+    return totals.astype(jnp.promote_types(totals.dtype, jnp.float32)), second
+
+
+def _mean(
+    function: Callable[[Array], Any],
+    process: Process,
+    horizon: Any,
+    key: PRNGKeyArray,
+    paths: int,
+    method: Method,
+) -> Any:
+    return expect(OfTotal(process, function), horizon, key, paths=paths, method=method)
+
+
+@jax.custom_jvp
+def _with_slope(value: Array, other: Array, atom: Array) -> Array:
+    """`value`, with the derivative of `other`."""
+    return value
+
+
+@_with_slope.defjvp
+def _with_slope_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (value, _, atom), faults = primals, Faults()
+    verdict = faults.verdict(faults.flag(_STAIRCASE, atom))
+    value, one = verdict.guard((value, jnp.ones_like(value)))
+    return value, one * tangents[1].astype(value.dtype)

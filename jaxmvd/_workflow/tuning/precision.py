@@ -1,0 +1,106 @@
+"""How far the end of a search may be from the minimum, and what that may cost."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .search import Search
+from .space import Mask, Vector
+from .tail import Tail, standard_error
+
+LEVEL = 0.95
+# A slope or an excess counts from this many standard errors.
+SURE = 4.0
+
+
+class Precision(NamedTuple):
+    """Attributes:
+    reach: Half the width of each parameter's interval. Infinite if it is not known.
+    regret: By how much noise leaves the loss above its least, in the mean.
+    travelling: The parameters in which the loss still clearly falls.
+    """
+
+    reach: Vector
+    regret: float
+    travelling: Mask
+
+
+def student(runs: int) -> float:
+    """How many standard errors an interval reaches."""
+    return float(special.stdtrit(runs - 1, (1 + LEVEL) / 2)) if runs > 1 else np.inf
+
+
+def precision_of(search: Search, tail: Tail) -> Precision:
+    """The noise of each run moves the solution of the conditions for a minimum."""
+    space, model, runs = search.space, tail.model, len(tail.slope_noise)
+    error, many = tail.slope_error, student(runs)
+    low, high = tail.x <= space.low, tail.x >= space.high
+    pushed = np.where(low, 1.0, -1.0) * tail.pull
+    held = ~space.free | ((low | high) & (pushed >= _real(many) * _real(error)))
+    measured = np.zeros_like(held) if tail.curvature is None else tail.curvature.known
+    steep = abs(tail.pull) > SURE * error
+    travelling = ~held & steep & (tail.cut_short | ~measured)
+    travelling &= abs(tail.step) > 100 * space.eps * abs(tail.x)
+    reach, free = np.where(held, 0.0, np.inf), np.flatnonzero(~held)
+    if runs < 3 or not len(free):
+        return Precision(reach, np.inf if len(free) else 0.0, travelling)
+
+    unit = model.diagonal[free] ** -0.5
+    active = (tail.prices > 0) & model.normals[:, free].any(1)
+    normals = model.normals[np.ix_(active, free)] * unit
+    norms = np.linalg.norm(normals, axis=1)
+    normals = normals / norms[:, None]
+    slopes, excess = (
+        tail.slope_noise[:, free] * unit,
+        tail.excess_noise[:, active] / norms,
+    )
+    if model.metric.ndim == 1:
+        back = np.linalg.pinv(normals)
+        moves = slopes + (excess - slopes @ normals.T) @ back.T
+        pinned, bent = (back * normals.T).sum(1) > 1 - 1e-6, moves
+        spread, unknown = standard_error(moves), ~pinned
+    else:
+        metric = model.metric[np.ix_(free, free)] * np.outer(unit, unit)
+        corner = np.zeros((len(normals),) * 2)
+        system = np.block([[metric, normals.T], [normals, corner]])
+        inverse = np.linalg.pinv(system, 1e-12, hermitian=True)[: len(free)]
+        moves, gain = np.hstack([slopes, excess]) @ inverse.T, inverse[:, : len(free)]
+        assert tail.curvature is not None
+        doubt = _real(tail.curvature.error[np.ix_(free, free)]) * np.outer(unit, unit)
+        # An error in the curvature acts on the last step, and on the error itself.
+        off = (tail.step[free] / unit) ** 2 + standard_error(moves) ** 2
+        spread = np.sqrt(standard_error(moves) ** 2 + gain**2 @ (doubt**2 @ off))
+        unknown = ~measured[free] & (np.diag(gain) > 1e-6)
+        bent = moves @ metric
+    rounding = 4 * (space.eps * abs(tail.x))[free]
+    found = np.maximum(many * spread * unit, rounding)
+    reach[free] = np.where(unknown, np.inf, found)
+    travelling |= ~held & _drifting(search, tail, np.where(np.isinf(reach), 0, reach))
+    reach[~held & travelling.any()] = np.inf
+    return Precision(reach, float((moves * bent).sum() / runs**2 / 2), travelling)
+
+
+def _drifting(search: Search, tail: Tail, reach: Vector) -> Mask:
+    """Where the last iterates went one way, with slopes or losses that bear that out.
+
+    A quadratic model cannot see this in a curved valley, or where the loss levels off.
+    """
+    count = len(search.samples) // 6
+    if count < 4:
+        return np.zeros(len(reach), bool)
+    places, values, slopes = map(
+        np.array, zip(*search.samples[-2 * count :], strict=True)
+    )
+    weights = np.append(1, tail.prices)
+    values, slopes = values @ weights, weights @ slopes
+    moved = places[count:].mean(0) - places[:count].mean(0)
+    falls = values[:count] - values[count:]
+    fell = falls.mean() > SURE * standard_error(falls)
+    pulled = -np.sign(moved) * slopes.mean(0) > SURE * standard_error(slopes)
+    least = np.maximum(reach / 2, 1e-3 * np.maximum(abs(tail.x), search.strides.first))
+    return (fell | pulled) & (abs(moved) > least)
+
+
+def _real(x: np.ndarray | float) -> np.ndarray:
+    return np.where(np.isfinite(x), x, 0)

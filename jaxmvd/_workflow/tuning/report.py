@@ -1,0 +1,122 @@
+"""From a session, finished or not, to its result."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from ..flat import FlatLoss
+from ..minimize import MOST_KEPT_FLOATS
+from .precision import SURE, precision_of, student
+from .result import STATUSES, Tuned
+from .session import Session
+from .space import Mask, Vector
+from .tail import standard_error, tail_of
+
+# A gain below this share of the loss is not worth more calls.
+_NEGLIGIBLE = 1e-3
+
+
+class _Findings(NamedTuple):
+    """`excess_error` is that with which the search could place each constraint."""
+
+    low: Vector
+    high: Vector
+    prices: Vector
+    gain: float
+    moving: Mask
+    excess_error: Vector
+
+
+def _findings(session: Session, x: Vector, constraints: int) -> _Findings:
+    space, search, choice = session.space, session.search, session.choice
+    if not search.samples or search.runaway.any():
+        prices = np.full(constraints, np.nan)
+        return _Findings(
+            space.low, space.high, prices, np.inf, search.runaway, np.zeros(constraints)
+        )
+    tail = tail_of(search)
+    reach, gain, moving = precision_of(search, tail)
+    low, high = space.clip(x - reach), space.clip(x + reach)
+    error = standard_error(tail.excess_noise)
+    # Rounding in the parameters, and the curvature of a constraint over the last step.
+    error += abs(tail.model.normals) @ (8 * space.eps * abs(x) + 0.02 * abs(tail.step))
+    if choice is not None:
+        whole = space.whole & space.free
+        if search is session.searches[0]:
+            gain, moving, error = 0.0, np.zeros_like(moving), np.zeros(constraints)
+        gain += choice.regret
+        moving = moving | (whole & choice.unfinished)
+        ends = (
+            (space.low, space.high) if choice.unfinished else (choice.low, choice.high)
+        )
+        low, high = np.where(whole, ends, (low, high))
+    return _Findings(
+        low, high, tail.prices, np.inf if moving.any() else gain, moving, error
+    )
+
+
+def report(session: Session, flat: FlatLoss, stopped: bool, interrupted: bool) -> Tuned:
+    like, x = session.runs.like, session.best()
+    count = sum(np.size(leaf) for leaf in jax.tree.leaves(like))
+    found = _findings(session, x, count)
+    samples = [one for search in session.searches for one in search.samples]
+    mean, error = np.full((2, 1 + count), np.nan)
+    unmet, status = np.zeros(count, bool), "stopped"
+    if not stopped:
+        fresh = np.array(session.fresh)
+        mean, error = fresh.mean(0), standard_error(fresh)
+        doubt = np.hypot(error[1:], found.excess_error)
+        unmet = mean[1:] > max(SURE, student(len(fresh))) * doubt
+        fall = 1e-7 * abs(samples[0].values[0] - mean[0])
+        small = max(_NEGLIGIBLE * abs(mean[0]), fall)
+        cases = {
+            "infeasible": unmet.any(),
+            "unbounded": session.search.runaway.any(),
+            "unfinished": found.moving.any(),
+            "noisy": not found.gain <= small,
+            "settled": True,
+        }
+        status = next(name for name, holds in cases.items() if holds)
+    prices = found.prices
+    if stopped or unmet.any():
+        prices = np.full(count, np.nan)
+        found = found._replace(low=session.space.low, high=session.space.high)
+
+    places = np.array([one.x for one in samples]).reshape(-1, len(x))
+    params, last = (
+        eqx.combine(jax.device_put(_split(point, flat.floats)), flat.rest)
+        for point in (x, places[-1] if samples else x)
+    )
+    return Tuned(
+        params=params,
+        last=last,
+        history=np.array([one.values[0] for one in samples]),
+        grad_norms=np.array([np.linalg.norm(one.slopes[0]) for one in samples]),
+        iterates=_split(places, flat.floats) if len(x) <= MOST_KEPT_FLOATS else None,
+        interrupted=interrupted,
+        _iterate=None,
+        interval=(_split(found.low, flat.floats), _split(found.high, flat.floats)),
+        value=float(mean[0]),
+        value_stderr=float(error[0]),
+        slack=_split(-mean[1:], like),
+        slack_stderr=_split(error[1:], like),
+        price=_split(prices, like),
+        gain=float(found.gain),
+        calls=session.runs.used,
+        _status=STATUSES.index(status),
+        _blamed=(found.moving, unmet),
+    )
+
+
+def _split(numbers: np.ndarray, like: PyTree) -> Any:
+    """The last axis of `numbers`, in the pytree, the shapes and the types of `like`."""
+    leaves, tree = jax.tree.flatten(like)
+    parts = np.split(numbers, np.cumsum([leaf.size for leaf in leaves], dtype=int), -1)
+    with np.errstate(over="ignore"):
+        return tree.unflatten(
+            part.reshape((*numbers.shape[:-1], *leaf.shape)).astype(leaf.dtype)
+            for part, leaf in zip(parts, leaves, strict=False)
+        )
