@@ -45,6 +45,12 @@ class Trajectories(eqx.Module):
         times: In continuous time, when each state began. There a step is a wait and
             its event, and `length` counts events. The last wait of a `Time` is a step
             with no event, so times end at t.
+
+    Examples:
+        >>> chain = mvd.Chain(lambda x, key: (x + 1, 1.0), 0)
+        >>> paths = mvd.simulate(chain, 3, jax.random.key(0))
+        >>> isinstance(paths, mvd.Trajectories), paths.total.tolist()
+        (True, [3.0])
     """
 
     states: PyTree

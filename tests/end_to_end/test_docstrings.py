@@ -32,12 +32,14 @@ PUBLIC = {
     "models.Model.__call__": models.Model.__call__,
     "models.ReactionNetwork.gene_expression": models.ReactionNetwork.gene_expression,
 }
+# Users do not make these, so they list attributes and no arguments.
+RESULTS = mvd.Estimate, mvd.Minimum, mvd.Trajectories
 each = pytest.mark.parametrize("name", PUBLIC)
 
 
 def arguments(value):
     function = value.__init__ if inspect.isclass(value) else value
-    if inspect.isclass(value) and issubclass(value, Exception):
+    if inspect.isclass(value) and issubclass(value, (Exception, *RESULTS)):
         return []
     return [name for name in inspect.signature(function).parameters if name != "self"]
 
