@@ -1,8 +1,8 @@
 """Find the best whole-number (s, S) policy under Poisson demand.
 
 With an integer stock the cost is a staircase in s, whose slope is 0 or undefined.
-Randomising each level between its two neighbours joins the stairs by ramps. The ramps
-have slopes, and at whole numbers the policy is the plain one again.
+`Rounded` joins the stairs by ramps, which have slopes. At whole numbers the policy is the
+plain one again.
 """
 
 import itertools
@@ -10,22 +10,19 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from scipy import stats
 
 import jaxmvd as mvd
 
-DEMAND, PERIODS, UPDATES = 6.0, 50, 400
+DEMAND, PERIODS = 6.0, 50
 
 
 def loss(policy: jax.Array, key: jax.Array) -> jax.Array:
     def step(stock: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
         demand, low, high = jax.random.split(key, 3)
         left = stock - mvd.Poisson(DEMAND).sample(demand)
-        # At s = 3.25 this orders below 3 or below 4, with chances 3/4 and 1/4.
-        order = left < policy[0] - mvd.Uniform().sample(low)
-        whole = jnp.floor(policy[1])
-        top = whole + mvd.Bernoulli(policy[1] - whole).sample(high)
+        order = left < mvd.Rounded(policy[0]).sample(low)
+        top = mvd.Rounded(policy[1]).sample(high)
         cost = jnp.maximum(left, 0) + 5 * jnp.maximum(-left, 0) + 30 * order
         return jnp.where(order, top, left), cost
 
@@ -45,19 +42,13 @@ def exact_cost(s: int, top: int) -> float:
     return total
 
 
-def tune(key: jax.Array) -> np.ndarray:
-    optimizer = optax.adam(optax.cosine_decay_schedule(0.5, UPDATES))
-    start = jnp.array([8.5, 35.5])
-    return np.asarray(mvd.minimize(loss, start, optimizer, key, steps=UPDATES).params)
-
-
 def main() -> tuple[tuple[int, ...], tuple[int, ...]]:
-    tuned = tune(jax.random.key(0))
-    found = tuple(round(level) for level in tuned.tolist())
+    result = mvd.tune(loss, jnp.array([8, 35]), jax.random.key(0), integer=True)
+    found = tuple(map(int, result.params))
     grid = itertools.product(range(-2, 9), range(12, 32))
     best = min(grid, key=lambda policy: exact_cost(*policy))
-    print(f"Adam ends at (s, S) = ({tuned[0]:.2f}, {tuned[1]:.2f}).")
-    print(f"Rounded: {found}, at an exact cost of {exact_cost(*found):.2f}.")
+    print(result, end="\n\n")
+    print(f"Tuned: {found}, at an exact cost of {exact_cost(*found):.2f}.")
     print(f"The best of a full search: {best}, at {exact_cost(*best):.2f}.")
     return found, best
 

@@ -122,13 +122,13 @@ def objective(
 def history(
     result: Minimum, *, axes: "Sequence[Axes] | None" = None
 ) -> "Sequence[Axes]":
-    """The loss at each step of `minimize`, and its parameters.
+    """The loss at each step of `minimize` or `tune`, and its parameters.
 
     Use it to see whether a run has converged. With more than 8 numbers, the norm of the
     gradient takes their place.
 
     Args:
-        result: What `minimize` returned.
+        result: What `minimize` or `tune` returned.
         axes: Two places to draw. By default, a new figure.
 
     Returns:
@@ -141,7 +141,9 @@ def history(
         ['loss', 'parameter']
     """
     if not isinstance(result, Minimum):
-        raise TypeError(f"`result` must be a result of `minimize`, not {result!r}.")
+        raise TypeError(
+            f"`result` must be a result of `minimize` or `tune`, not {result!r}."
+        )
     left, right = axes = _new_axes(2) if axes is None else axes
     losses = result.history
     ends = np.arange(1, len(losses) + 1)

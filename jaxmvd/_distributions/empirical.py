@@ -98,6 +98,10 @@ class Empirical(Builtin):
                 f"{self._label('spread')} must be True or False, not {self.spread!r}."
             )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of an earlier release lacks `spread`."""
+        vars(self).update({"spread": True} | state)
+
     def _ranges(self) -> dict[str, Range]:
         return {"data": FINITE}
 

@@ -102,6 +102,7 @@ class Minimum:
     @or_as_tree
     def __repr__(self) -> str:
         recent = self.history[-max(len(self.history) // 10, 1) :]
+        recent = recent[np.isfinite(recent)]
         loss = f", with a loss of about {recent.mean():.5g}" if len(recent) else ""
         how = "Interrupted after" if self.interrupted else "After"
         params = eqx.tree_pformat(self.params, short_arrays=self.iterates is None)

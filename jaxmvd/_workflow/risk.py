@@ -4,13 +4,13 @@ A first run finds the quantile among the totals of its paths. A second, with tha
 held still, is an `expect` of a continuous function of the total, and gives the slope.
 """
 
+import numbers
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.core import Tracer
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import stats
 
@@ -152,8 +152,11 @@ def _totals(
 ) -> tuple[Float[Array, " paths"], PRNGKeyArray]:
     """The totals of the first run, which have no derivative, and the key of the second."""
     paths = whole_number(paths, "paths", least=1)
-    if isinstance(level, Tracer) or jnp.ndim(level) or isinstance(level, bool):
-        raise TypeError(f"`level` must be one Python number, but got {level!r}.")
+    if not isinstance(level, numbers.Real):
+        raise TypeError(
+            f"`level` must be one Python number, but got {level!r}. Under `jax.jit`, "
+            "close over it."
+        )
     if not 0 < level < 1:
         raise ValueError(f"`level` must lie between 0 and 1, but got {level!r}.")
     if paths < (least := round(_LEAST_BEYOND / min(level, 1 - level))):

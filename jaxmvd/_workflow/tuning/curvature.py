@@ -12,8 +12,8 @@ Matrix = Float[np.ndarray, "n n"]
 
 # A curvature counts once it is this many standard errors above 0.
 _SIGNIFICANT = 2.0
-# Probes count less from this many radii away.
-_NEAR = 2.0
+# Probes count less from this many radii away, and not at all if enough are nearer.
+_NEAR, _ENOUGH = 2.0, 4
 _LEAST_EIGENVALUE = 1e-6
 
 
@@ -71,10 +71,12 @@ class Probes:
             away = np.minimum(abs(away).max(1), 1e30)
             weights = np.minimum(abs(shifts) / self.radius[column], 1) / (1 + away**2)
             weights = (weights / weights.max()) ** 2 + 1e-12
+            if (away < 1).sum() >= _ENOUGH:
+                weights = np.where(away < 1, weights, 0)
             weights /= weights.sum()
             means[:, column] = mean = weights @ rows
             spread = weights**2 @ (rows - mean) ** 2
-            variances[:, column] = spread / (1 - weights @ weights)
+            variances[:, column] = spread / max(1 - weights @ weights, 1e-12)
         return _symmetric(means, variances)
 
 

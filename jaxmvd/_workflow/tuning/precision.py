@@ -98,8 +98,8 @@ def _drifting(search: Search, tail: Tail, reach: Vector) -> Mask:
     falls = values[:count] - values[count:]
     fell = falls.mean() > SURE * standard_error(falls)
     pulled = -np.sign(moved) * slopes.mean(0) > SURE * standard_error(slopes)
-    least = np.maximum(reach / 2, 1e-3 * np.maximum(abs(tail.x), search.strides.first))
-    return (fell | pulled) & (abs(moved) > least)
+    least = 1e-3 * np.maximum(abs(tail.x), search.strides.first)
+    return (pulled | (fell & (abs(moved) > reach / 2))) & (abs(moved) > least)
 
 
 def _real(x: np.ndarray | float) -> np.ndarray:

@@ -16,7 +16,7 @@ from .space import Space, Vector
 
 
 class Sample(NamedTuple):
-    """One run at `x`. The loss comes first in `values` and `slopes`, then each constraint."""
+    """One run at `x`. The loss has the first row, and each constraint a later one."""
 
     x: Vector
     values: Float[np.ndarray, " rows"]

@@ -1,0 +1,242 @@
+"""`tune`: where it ends, what it says of that, and what it refuses."""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import tqdm
+from scipy import stats
+
+import jaxmvd as mvd
+
+from .. import models, oracles
+
+KEY, normal = jax.random.key(0), jax.random.normal
+SCALES = np.float32([1e-2, 1e2])
+
+
+def bowl(x, key):
+    return ((x - 2 - 0.3 * normal(key, x.shape)) ** 2).sum()
+
+
+def assert_near(result, exact, cap):
+    """Within 5 standard errors, each at most `cap`. An interval spans about 4."""
+    low, high = (np.hstack(jax.tree.leaves(x)) for x in result.interval)
+    error, found = (high - low) / 4, np.hstack(jax.tree.leaves(result.params))
+    assert (error <= cap).all() and (abs(found - exact) <= 5 * error).all(), result
+
+
+def ramps(function):
+    """The mean of `function(Rounded(x))`, for one that acts on each element alone."""
+
+    def loss(x, key):
+        below = jnp.floor(x)
+        low, high = function(below, key), function(below + 1, key)
+        return (low + (x - below) * (high - low)).sum()
+
+    return loss
+
+
+steps = ramps(lambda n, key: (n - jnp.array([3.3, 17.8]) - 0.5 * normal(key, 2)) ** 2)
+
+
+def test_scales_that_differ_by_ten_thousand(capsys):
+    result = mvd.tune(lambda x, key: bowl(x / SCALES, key), np.zeros(2), KEY)
+    assert_near(result, 2 * SCALES, 0.05 * SCALES)
+    assert abs(result.value - 0.18) < 5 * result.value_stderr < 0.4
+    assert result.status == "noisy" and "would help" in repr(result)
+    assert capsys.readouterr() == ("", "")
+
+
+def test_it_keeps_to_its_bounds_and_its_calls():
+    seen = []
+
+    def loss(params, key):
+        x = jnp.stack([params["a"], params["b"]])
+        jax.debug.callback(seen.append, x)
+        return bowl(x, key) + 10
+
+    bounds = 0.5, {"a": 1}
+    result = mvd.tune(loss, {"a": 0.0, "b": 9.0}, KEY, calls=120, bounds=bounds)
+    assert len(seen) == result.calls == 120
+    assert np.min(seen) >= 0.5 and np.max(seen, 0)[0] <= 1
+    assert_near(result, [1, 2], 0.06)
+    assert result.status == "settled" and "would not help" in repr(result)
+
+
+def test_a_constraint_has_its_price():
+    def constraints(x, key):
+        return {"disc": x @ x - 1 + 0.05 * normal(key), "loose": x[0] - 5}
+
+    def loss(x, key):
+        return x @ (1 + 0.1 * normal(jax.random.fold_in(key, 1), 2))
+
+    result = mvd.tune(loss, jnp.zeros(2), KEY, constraints=constraints)
+    assert_near(result, -(0.5**0.5), 0.01)
+    assert abs(result.price["disc"] - 0.5**0.5) < 0.03 and result.price["loose"] == 0
+    assert abs(result.slack["disc"]) < 5 * result.slack_stderr["disc"] < 0.1
+    assert "['loose']" in repr(result)
+
+
+@pytest.mark.parametrize(
+    "constraints, bounds",
+    [(lambda x, key: x**2 + 1, None), (lambda x, key: 3 - x + normal(key), (0, 1))],
+)
+def test_constraints_that_cannot_be_met(constraints, bounds):
+    with pytest.warns(RuntimeWarning, match="No parameters were found"):
+        result = mvd.tune(bowl, 0.0, KEY, constraints=constraints, bounds=bounds)
+    assert result.status == "infeasible" and np.isnan(result.price)
+
+
+def test_a_loss_with_no_minimum():
+    with pytest.warns(RuntimeWarning, match="no minimum"):
+        result = mvd.tune(lambda x, key: x * (1 + 0.3 * normal(key)), 1.0, KEY)
+    assert result.status == "unbounded"
+
+
+@pytest.mark.parametrize("f", [lambda x: jnp.exp(-x), lambda x: 1 / x])
+def test_a_loss_that_levels_off_is_not_settled(f):
+    result = mvd.tune(lambda x, key: f(x) * (1 + 0.1 * normal(key)), 1.0, KEY)
+    assert result.status == "unfinished" and "no minimum" in repr(result)
+    assert result.interval == (-np.inf, np.inf)
+
+
+def test_a_step_out_of_the_range_of_the_model_is_undone():
+    def loss(x, key):
+        return 1000 * x - jnp.log(x) * (1 + 0.1 * normal(key))
+
+    assert_near(mvd.tune(loss, 1.0, KEY), 1e-3, 2e-5)
+
+
+def test_an_unused_parameter_has_no_interval():
+    result = mvd.tune(lambda x, key: bowl(x[0], key), jnp.zeros(2), KEY)
+    assert np.isinf(result.interval[1]).tolist() == [False, True]
+
+
+def test_whole_numbers():
+    result = mvd.tune(steps, jnp.array([10, 10]), KEY, integer=True)
+    assert result.params.tolist() == [3, 18] and result.calls <= 200
+
+
+def test_whole_numbers_under_a_constraint():
+    """Rounding the best real point, (1.9, 16.6), would break it."""
+
+    def constraints(x, key):
+        return x.sum() - 18.5 + 0.1 * normal(key)
+
+    result = mvd.tune(
+        steps, np.array([9, 9]), KEY, integer=True, constraints=constraints
+    )
+    assert result.params.tolist() == [2, 16]
+
+
+def test_whole_and_real_parameters():
+    def loss(params, key):
+        def cost(n, key):
+            return (n - 3.3) ** 2 + (params["x"] - n / 2 - 0.2 * normal(key)) ** 2
+
+        return ramps(cost)(params["n"], key)
+
+    result = mvd.tune(loss, {"n": 10, "x": 0.0}, KEY, integer={"n": True})
+    assert_near(result, [3, 1.5], [0, 0.05])
+
+
+def test_a_module_of_many_parameters():
+    def loss(network, key):
+        return bowl(network.layers[0].weight, key)
+
+    network = eqx.nn.MLP(10, 10, 1, 0, use_final_bias=False, key=KEY)
+    result = mvd.tune(loss, network, KEY)
+    assert result.params.activation is network.activation and "76 more" in repr(result)
+    assert ((result.params.layers[0].weight - 2) ** 2).mean() < 0.05**2
+
+
+@pytest.mark.parametrize("after", [1, 40, 195])
+def test_ctrl_c_and_going_on(after, monkeypatch, capsys):
+    count = iter(range(1, 999))
+
+    def update(bar, steps=1):
+        if next(count) == after:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(tqdm.tqdm, "update", update)
+        part = mvd.tune(bowl, jnp.zeros(2), KEY)
+    assert part.interrupted and part.calls == after and "stopped" in repr(part)
+    assert_near(mvd.tune(bowl, part, KEY, progress=True), 2, 0.05)
+    assert "100%" in capsys.readouterr().err
+
+
+def test_minimize_and_the_plot_take_its_result():
+    result = mvd.tune(bowl, jnp.zeros(2), KEY, calls=10)
+    assert len(mvd.minimize(bowl, result, optax.sgd(0.1), KEY, steps=3).history) == 3
+    figure = pytest.importorskip("matplotlib.figure").Figure()
+    assert len(mvd.plot.history(result, axes=figure.subplots(1, 2))[1].lines) == 2
+
+
+def test_errors_of_the_model_are_plain():
+    loss = models.once(lambda p, key: mvd.Bernoulli(p).sample(key), paths=4)
+    with pytest.raises(ValueError, match="probs") as caught:
+        mvd.tune(loss, 1.5, KEY)
+    assert caught.value.result.params == 1.5
+    with pytest.raises(mvd.BiasError, match="Rounded"):
+        loss = models.once(lambda s, key: mvd.Poisson(2.0).sample(key) < s)
+        mvd.tune(loss, 2, KEY, integer=True)
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"calls": 9},
+        {"bounds": (1, 0)},
+        {"bounds": 1},
+        {"bounds": (0, np.ones(3))},
+        {"bounds": (0.2, 0.8), "integer": True},
+        {"integer": 1},
+        {"constraints": [bowl]},
+        {"constraints": lambda x, key: x > 0},
+        {"params": np.array([0, np.nan])},
+        {"key": 0},
+    ],
+)
+def test_bad_options(option):
+    options = {"params": jnp.zeros(2), "key": KEY} | option
+    with pytest.raises((TypeError, ValueError), match=f"`{next(iter(option))}`"):
+        mvd.tune(bowl, **options)
+
+
+def test_under_jit():
+    with pytest.raises(TypeError, match="outside `jit`"):
+        jax.jit(lambda x: mvd.tune(bowl, x, KEY).params)(1.0)
+
+
+@pytest.mark.slow
+def test_the_inventory_on_2000_paths():
+    """Twenty runs only bound the coverage. benchmarks/tuning.py measures it."""
+    loss, best = functools.partial(models.inventory, paths=10), [5.488, 29.995]
+    covered = 0
+    for key in jax.random.split(KEY, 20):
+        result = mvd.tune(loss, jnp.array([20.0, 60.0]), key)
+        assert oracles.inventory(np.asarray(result.params, float)) < 1.005 * 5998.926
+        assert_near(result, best, [0.15, 0.4])
+        covered += ((result.interval[0] <= best) & (best <= result.interval[1])).sum()
+    assert covered >= 32
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("risk", [mvd.quantile, mvd.cvar])
+def test_risk_as_a_constraint(risk):
+    """The largest scale at which the risk of a sum of 4 normals is 1."""
+
+    def constraints(scale, key):
+        chain = mvd.Chain(lambda x, key: (x, mvd.Normal(0, scale).sample(key)), 0)
+        return risk(chain, 4, key, level=0.9) - 1
+
+    z = stats.norm.ppf(0.9)
+    exact = 0.5 / (z if risk is mvd.quantile else stats.norm.pdf(z) / 0.1)
+    result = mvd.tune(lambda x, key: -x, 2.0, KEY, constraints=constraints)
+    assert_near(result, exact, 0.003)
