@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
+from .curvature import Matrix
 from .search import Search
 from .space import Mask, Vector
 from .tail import Tail, standard_error
@@ -12,6 +13,8 @@ from .tail import Tail, standard_error
 LEVEL = 0.95
 # A slope or an excess counts from this many standard errors.
 SURE = 4.0
+# A parameter is not known if this share of it lies in directions that may be flat.
+_INVOLVED, _HUGE = 0.02, 1e6
 
 
 class Precision(NamedTuple):
@@ -61,24 +64,37 @@ def precision_of(search: Search, tail: Tail) -> Precision:
         pinned, bent = (back * normals.T).sum(1) > 1 - 1e-6, moves
         spread, unknown = standard_error(moves), ~pinned
     else:
-        metric = model.metric[np.ix_(free, free)] * np.outer(unit, unit)
-        corner = np.zeros((len(normals),) * 2)
-        system = np.block([[metric, normals.T], [normals, corner]])
-        inverse = np.linalg.pinv(system, 1e-12, hermitian=True)[: len(free)]
-        moves, gain = np.hstack([slopes, excess]) @ inverse.T, inverse[:, : len(free)]
         assert tail.curvature is not None
-        doubt = _real(tail.curvature.error[np.ix_(free, free)]) * np.outer(unit, unit)
+        inner, units = np.ix_(free, free), np.outer(unit, unit)
+        matrix, doubt = (part[inner] * units for part in tail.curvature)
+        doubt = np.minimum(doubt, _HUGE)
+        gain, flat = _inverse(matrix, doubt, linalg.null_space(normals))
+        across = excess @ np.linalg.pinv(normals).T
+        moves = across + (slopes - across @ matrix) @ gain
         # An error in the curvature acts on the last step, and on the error itself.
         off = (tail.step[free] / unit) ** 2 + standard_error(moves) ** 2
         spread = np.sqrt(standard_error(moves) ** 2 + gain**2 @ (doubt**2 @ off))
-        unknown = ~measured[free] & (np.diag(gain) > 1e-6)
-        bent = moves @ metric
+        unknown, bent = (flat**2).sum(1) > _INVOLVED, moves @ matrix
     rounding = 4 * (space.eps * abs(tail.x))[free]
     found = np.maximum(many * spread * unit, rounding)
     reach[free] = np.where(unknown, np.inf, found)
     travelling |= ~held & _drifting(search, tail, np.where(np.isinf(reach), 0, reach))
     reach[~held & travelling.any()] = np.inf
-    return Precision(reach, float((moves * bent).sum() / runs**2 / 2), travelling)
+    regret = abs(float((moves * bent).sum())) / runs**2 / 2
+    if (unknown & (tail.slope_noise.any(0) | (tail.pull != 0))[free]).any():
+        regret = np.inf
+    return Precision(reach, regret, travelling)
+
+
+def _inverse(
+    matrix: Matrix, doubt: Matrix, basis: np.ndarray
+) -> tuple[Matrix, np.ndarray]:
+    """Within `basis`, where the curvature is sure. And the directions where it is not."""
+    values, vectors = np.linalg.eigh(basis.T @ matrix @ basis)
+    vectors = basis @ vectors
+    errors = np.sqrt((vectors**2 * (doubt**2 @ vectors**2)).sum(0))
+    sure = values > 2 * errors + 1e-9
+    return vectors[:, sure] / values[sure] @ vectors[:, sure].T, vectors[:, ~sure]
 
 
 def _drifting(search: Search, tail: Tail, reach: Vector) -> Mask:

@@ -17,6 +17,8 @@ from .subproblem import Model, solve
 _SCOUTING, _MOST_SCOUTING = 0.25, 60
 _MOST_PROBED = 40
 _RECENT = 8
+# A step takes this share of the way to a bound, until that is this many first strides.
+_TOWARDS_BOUND, _SNAP = 0.5, 0.02
 # A parameter has run away once it is this many of its first strides from the start.
 _FAR = 1e13
 
@@ -90,7 +92,8 @@ class Search:
         reach = 3 * strides.length
         if self.probes is not None:
             reach = np.maximum(reach, self.probes.radius)
-        low, high = np.maximum(space.low - x, -reach), np.minimum(space.high - x, reach)
+        below, above = self._room(x)
+        low, high = -np.minimum(below, reach), np.minimum(above, reach)
         step, prices = solve(model, low, high)
         self.prices = np.minimum(prices, self._dearest(normals, reach))
         at_low, at_high = (
@@ -102,6 +105,12 @@ class Search:
         self.x = np.select([at_low, at_high], [space.low, space.high], x + step)
         strides.adapt(self.x, self.x - x, gain, calm)
         self.runaway = abs(self.x - space.start) > _FAR * np.maximum(strides.first, 0.1)
+
+    def _room(self, x: Vector) -> np.ndarray:
+        """How far down and up to go at once. A loss often has a pole at its bound."""
+        room = np.array([x - self.space.low, self.space.high - x])
+        near = (room <= _SNAP * self.strides.first) | self.space.whole
+        return np.where(near, room, _TOWARDS_BOUND * room)
 
     def _dearest(self, normals: np.ndarray, reach: Vector) -> Vector:
         """A cap for the price of a constraint that cannot be met."""
@@ -157,6 +166,8 @@ class Search:
         probes.radius = np.where(probes.radius > 0, probes.radius, radius)
         probes.radius[column] = size = radius[column]
         ends = x[column] + np.array([size, -size]) * (-1) ** sweep
+        below, above = self._room(x)[:, column]
+        ends = np.clip(ends, x[column] - below, x[column] + above)
         ends = np.clip(ends, space.low[column], space.high[column])
         room = abs(ends - x[column])
         moved = x.copy()

@@ -8,6 +8,8 @@ _FIRST_SHARE = 0.1
 # The most by which the logarithm of a stride changes in a step, early and late.
 _EAGER, _CALM = 0.5, 0.15
 _TINY = 1e-100
+# A slope counts as at most this many of the usual, so that one cliff stalls nothing.
+_SURPRISE = 5.0
 
 
 class Strides:
@@ -34,7 +36,8 @@ class Strides:
         self._count += 1
         share = max(0.25 - 0.2 * calm, 1 / self._count)
         share = np.where(self._trend > 0.6, max(share, 0.25), share)
-        self._squares += share * (slope**2 - self._squares)
+        most = np.where(self._squares > 0, _SURPRISE**2 * self._squares, np.inf)
+        self._squares += share * (np.minimum(slope**2, most) - self._squares)
 
     @property
     def metric(self) -> Vector:
