@@ -64,7 +64,7 @@ class Minimum:
     _iterate: Iterate | None
 
     @property
-    def optimizer_state(self) -> optax.OptState:
+    def optimizer_state(self) -> optax.OptState | None:
         """The state of the Optax optimiser after the last step. None after `tune`."""
         state = self._iterate and self._iterate.state
         return state.state if isinstance(state, optimizers.Ahead) else state

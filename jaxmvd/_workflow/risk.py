@@ -81,11 +81,11 @@ def quantile(
     # Bofinger's window, in levels, for the density at a quantile.
     z = stats.norm.ppf(level)
     window = (4.5 * stats.norm.pdf(z) ** 4 / (2 * z**2 + 1) ** 2 / paths) ** 0.2
-    window = min(window, 0.9 * level, 0.9 * (1 - level))
+    window = min(float(window), 0.9 * level, 0.9 * (1 - level))
     levels = jnp.asarray([level - window, level, level + window], totals.dtype)
     low, found, high = jnp.quantile(totals, levels, method="linear")
     ties = (totals == jnp.quantile(totals, level, method="nearest")).sum()
-    atom = (ties >= max(_ATOM, _ATOM_SHARE * 2 * window * paths)) | (high <= low)
+    atom = (ties >= max(_ATOM, int(_ATOM_SHARE * 2 * window * paths))) | (high <= low)
     # A logistic kernel with a little less than the variance of that window.
     width = jnp.where(high > low, (high - low) / 8, 1)
 
@@ -157,6 +157,7 @@ def _totals(
             f"`level` must be one Python number, but got {level!r}. Under `jax.jit`, "
             "close over it."
         )
+    level = float(level)
     if not 0 < level < 1:
         raise ValueError(f"`level` must lie between 0 and 1, but got {level!r}.")
     if paths < (least := round(_LEAST_BEYOND / min(level, 1 - level))):

@@ -84,7 +84,9 @@ def read(path: Path, like: PyTree, grows: Callable[[str], bool]) -> PyTree:
                 f"file, and {own.dtype}{list(own.shape)} in `like`."
             )
         if _is_key(leaf):
-            return jax.random.wrap_key_data(found, impl=jax.random.key_impl(leaf))
+            return jax.random.wrap_key_data(
+                jax.device_put(found), impl=jax.random.key_impl(leaf)
+            )
         if isinstance(leaf, jax.Array):
             return jax.device_put(found)
         return found if eqx.is_array(leaf) else found.item()

@@ -45,7 +45,7 @@ def tune(
         calls: The most times that `loss` or its gradient is run, and at least 10.
             `constraints` runs beside it, under the same key.
         bounds: `(low, high)`, each a number, None or a pytree like `params`. A dict may
-            leave out parameters. The model is never run outside them.
+            leave out parameters. `loss` is never called outside them.
         constraints: `constraints(params, key)` returns a pytree of floats, each of
             which must have a mean of at most 0.
         integer: A boolean or a pytree of them, for parameters that must be whole. The

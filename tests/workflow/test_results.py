@@ -17,7 +17,7 @@ import pytest
 import jaxmvd as mvd
 
 KEY, ADAM = jax.random.key(0), optax.adam(0.1)
-START = {"x": jnp.zeros(2), "y": jnp.ones((), jnp.float16), "f": jnp.square}
+START = {"x": jnp.zeros(2), "y": jnp.ones(()), "f": jnp.square}
 
 
 def loss(params, key):

@@ -109,7 +109,24 @@ def test_a_step_out_of_the_range_of_the_model_is_undone():
     def loss(x, key):
         return 1000 * x - jnp.log(x) * (1 + 0.1 * normal(key))
 
-    assert_near(mvd.tune(loss, 1.0, KEY), 1e-3, 2e-5)
+    result = mvd.tune(loss, 1.0, KEY)
+    assert_near(result, 1e-3, 2e-5)
+    assert f"{result.failed} gave an error or NaN" in repr(result)
+
+
+def test_a_pole_at_the_bounds():
+    def loss(x, key):
+        return (x * (1 + 0.1 * normal(key, 6)) + 1 / x).sum()
+
+    assert_near(mvd.tune(loss, jnp.full(6, 8.0), KEY, bounds=(0.01, None)), 1, 0.02)
+
+
+def test_a_flat_valley_has_no_intervals():
+    def loss(x, key):
+        return bowl(x.sum(), key) + x @ normal(jax.random.fold_in(key, 1), 2)
+
+    result = mvd.tune(loss, jnp.zeros(2), KEY)
+    assert np.isinf(result.interval).all() and result.status != "settled"
 
 
 def test_an_unused_parameter_has_no_interval():
@@ -145,6 +162,7 @@ def test_whole_and_real_parameters():
     assert_near(result, [3, 1.5], [0, 0.05])
 
 
+@pytest.mark.slow
 def test_a_module_of_many_parameters():
     def loss(network, key):
         return bowl(network.layers[0].weight, key)

@@ -106,6 +106,7 @@ def report(session: Session, flat: FlatLoss, stopped: bool, interrupted: bool) -
         price=_split(prices, like),
         gain=float(found.gain),
         calls=session.runs.used,
+        failed=session.runs.failed,
         _status=STATUSES.index(status),
         _blamed=(found.moving, unmet),
     )

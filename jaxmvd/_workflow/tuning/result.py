@@ -35,6 +35,7 @@ class Tuned(Minimum):
             constraint is not met.
         gain: About how much lower more calls could bring the loss. Infinite if unknown.
         calls: How many times the loss ran.
+        failed: How many of those gave an error or NaN, so that their step was taken back.
     """
 
     interval: tuple[PyTree, PyTree]
@@ -45,6 +46,7 @@ class Tuned(Minimum):
     price: PyTree
     gain: float
     calls: int
+    failed: int
     _status: int
     # The parameters or the constraints that the status is about.
     _blamed: tuple[np.ndarray, np.ndarray]
@@ -54,7 +56,8 @@ class Tuned(Minimum):
         """One of these words.
 
         - `settled`: more calls would gain less than 0.1% of the loss.
-        - `noisy`: it is near a minimum, and more calls would gain more than that.
+        - `noisy`: it is near a minimum, and more calls would gain more than that,
+          or an unknown amount.
         - `unfinished`: the loss was still falling.
         - `infeasible`: no parameters were found that meet the constraints.
         - `unbounded`: the loss fell for as far as a parameter could go.
@@ -130,7 +133,8 @@ class Tuned(Minimum):
             "ran away. Check its sign, or give `bounds`.",
             "stopped": f"The run was stopped. {more}.",
         }
-        return f"After {self.calls} calls. {text[self.status]}"
+        failed = f", of which {self.failed} gave an error or NaN" if self.failed else ""
+        return f"After {self.calls} calls{failed}. {text[self.status]}"
 
 
 def _flat(tree: PyTree) -> np.ndarray:

@@ -55,11 +55,13 @@ def _run(problem: Problem, point: Array, number: Array, slopes: bool) -> Any:
     dtype = jnp.float64 if point.dtype == jnp.float64 else jnp.float32
 
     def loss(point: Array) -> Any:
-        value = jnp.asarray(problem.flat.scalar(point, key), dtype).reshape(1)
+        value = jnp.asarray(
+            problem.flat.scalar(point, jax.random.clone(key)), dtype
+        ).reshape(1)
         return value, value
 
     def constraints(point: Array) -> Any:
-        excess = problem.excess(point, key)
+        excess = problem.excess(point, jax.random.clone(key))
         leaves = [leaf.astype(dtype).ravel() for leaf in jax.tree.leaves(excess)]
         return jnp.concatenate(leaves), (jnp.concatenate(leaves), excess)
 
@@ -108,11 +110,11 @@ class Runs:
         return None if found is None else found[0]
 
     def _attempt(self, x: Vector, number: int, slopes: bool, trial: bool) -> Any:
-        given = jax.device_put((x.astype(self._dtype), np.uint32(number)))
+        point, index = jax.device_put((x.astype(self._dtype), np.uint32(number)))
         self.used += 1
         try:
             *found, self.like = jax.device_get(
-                _compiled_run(self._problem, *given, slopes)
+                _compiled_run(self._problem, point, index, slopes)
             )
             if not all(np.isfinite(part).all() for part in found):
                 raise FloatingPointError(

@@ -77,7 +77,7 @@ def _out_of_reach(excess: Vector, normals: Vector, low: Vector, high: Vector) ->
         return np.maximum(excess / size + normals @ step, 0)
 
     def squares(step: Vector) -> tuple[float, Vector]:
-        return left(step) @ left(step) / 2, left(step) @ normals
+        return float(left(step) @ left(step)) / 2, left(step) @ normals
 
     if len(excess) == 1:
         return left(np.where(normals[0] > 0, low, high)) * size
@@ -97,7 +97,7 @@ def _separable(
     def dual(prices: Vector) -> tuple[float, Vector]:
         d = step(prices)
         left = excess + normals @ d
-        return -(d @ (slope + d / 2) + prices @ left), -left
+        return -float(d @ (slope + d / 2) + prices @ left), -left
 
     prices = np.zeros(len(excess))
     if (dual(prices)[1] < 0).any():
@@ -120,9 +120,7 @@ def _dense(
     (m, n), weight = normals.shape, _STIFFNESS**0.5
     root = linalg.cholesky(metric)
     matrix = np.block([[root, np.zeros((n, m))], [weight * normals, np.eye(m)]])
-    target = -np.append(
-        linalg.solve_triangular(root, slope, trans="T"), weight * excess
-    )
+    target = -np.append(linalg.solve_triangular(root, slope, trans=1), weight * excess)
     box = np.append(low, np.zeros(m)), np.append(high, np.full(m, np.inf))
     found = optimize.lsq_linear(matrix, target, box, "bvls", tol=1e-14, max_iter=500).x
     prices = _STIFFNESS * np.maximum(excess + normals @ found[:n], 0)
