@@ -32,12 +32,19 @@ lint: $(VENV)/.has-lint
 
 bench: $(VENV)/.has-bench
 	-$(MAKE) .venv-genjax/.ready
+	-$(MAKE) .venv-simopt/.ready
 	GENJAX_PYTHON=$$(test -e .venv-genjax/.ready && echo .venv-genjax/bin/python) \
+	SIMOPT_PYTHON=$$(test -e .venv-simopt/.ready && echo .venv-simopt/bin/python) \
 		$(BIN)/python -m benchmarks $(SECTIONS)
 
 .venv-genjax/.ready:
 	$(NEWER_PYTHON) -m venv .venv-genjax
 	.venv-genjax/bin/python -m pip install --quiet "genjax>=1"
+	touch $@
+
+.venv-simopt/.ready:
+	$(NEWER_PYTHON) -m venv .venv-simopt
+	.venv-simopt/bin/python -m pip install --quiet "simoptlib==1.2.4"
 	touch $@
 
 fuzz: $(VENV)/.has-test
