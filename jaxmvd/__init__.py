@@ -27,9 +27,11 @@ from ._distributions.location_scale import StudentT as StudentT
 from ._distributions.mixture import Mixture as Mixture
 from ._distributions.multinomial import Multinomial as Multinomial
 from ._distributions.multivariate_normal import MultivariateNormal as MultivariateNormal
+from ._distributions.rounded import Rounded as Rounded
 from ._distributions.triangular import Triangular as Triangular
 from ._distributions.truncated_normal import TruncatedNormal as TruncatedNormal
 from ._engine.expect import expect as expect
+from ._engine.simulate import Trajectories as Trajectories
 from ._engine.simulate import simulate as simulate
 from ._methods.auto import Auto as Auto
 from ._methods.dynkin import Dynkin as Dynkin
@@ -49,14 +51,21 @@ from ._processes.jump_process import JumpProcess as JumpProcess
 from ._tracing.continuity import continuous as continuous
 from ._workflow.check import check as check
 from ._workflow.differences import differences as differences
+from ._workflow.estimate import Estimate as Estimate
 from ._workflow.estimate import estimate as estimate
 from ._workflow.explain import explain as explain
+from ._workflow.minimize import Minimum as Minimum
 from ._workflow.minimize import minimize as minimize
+from ._workflow.risk import cvar as cvar
+from ._workflow.risk import quantile as quantile
+from ._workflow.tune import tune as tune
 
 # isort: split
 # These are built on the names above.
 from . import finite as finite
 from . import models as models
 from . import plot as plot
+
+__version__ = "0.1.0"
 
 _pickles.register(_sys.modules[__name__])

@@ -45,9 +45,12 @@ def test_a_gradient_is_the_same():
     np.testing.assert_allclose(found, jax.jit(jax.grad(loss))(*inputs()), 1e-6)
 
 
+def normal(p):
+    return mvd.Chain(lambda x, key: (x, mvd.Normal(p).sample(key)), 0)
+
+
 def paths_total(p, key):
-    chain = mvd.Chain(lambda x, key: (x, mvd.Normal(p).sample(key)), 0)
-    return mvd.simulate(chain, 2, key).total.sum()
+    return mvd.simulate(normal(p), 2, key).total.sum()
 
 
 def matrix(p):
@@ -65,6 +68,8 @@ USES = {
         key
     )[0],
     "simulate": paths_total,
+    "quantile": lambda p, key: mvd.quantile(normal(p), 2, key, level=0.9),
+    "cvar": lambda p, key: mvd.cvar(normal(p), 2, key, level=0.9),
     "stationary": lambda p, key: finite.stationary(matrix(p))[0],
     "gap": lambda p, key: finite.spectral_gap(matrix(p)),
 }
@@ -87,7 +92,7 @@ def test_differences_which_must_reuse_a_key():
 @pytest.mark.slow
 def test_the_workflow_outside_jit():
     p, key = inputs()
-    keys = list(jax.random.split(key, 6))
+    keys = list(jax.random.split(key, 7))
 
     def heads(p, key):
         chain = mvd.Chain(lambda x, key: (x, mvd.Bernoulli(p).sample(key)), 0)
@@ -100,6 +105,7 @@ def test_the_workflow_outside_jit():
         assert "verdict" in repr(mvd.check(heads, p, keys[3]))
         assert "Bernoulli" in repr(mvd.explain(heads, p, keys[4]))
         repr(mvd.minimize(heads, p, optax.sgd(0.01), keys[5], steps=2))
+        repr(mvd.tune(heads, p, keys[6], calls=10, bounds=(0.1, 0.9)))
 
 
 def twice(key):
