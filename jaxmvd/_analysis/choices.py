@@ -54,13 +54,28 @@ class _Line(NamedTuple):
     masked: bool = False
 
 
-def with_choices_by_hand(program: Program, dependence: Dependence) -> Program:
-    """Only where the parameters move the choice, and its noise has no other use."""
+def with_choices_by_hand(
+    program: Program, dependence: Dependence, *, coins: bool = True
+) -> Program:
+    """Only where the parameters move the choice, and its noise has no other use.
+
+    Without `coins`, Bernoulli draws stay as they are. With no choice, it is `program`.
+    """
     builder = Builder(program.graph)
 
-    def recognised(stage: Stage) -> Stage:
+    def found(stage: Stage) -> dict[Node, _Line]:
         moved = set(moved_jumps(program, stage, dependence))
-        lines = dict(pair for pair in _choices(program, stage) if pair[0] in moved)
+        return {
+            node: line
+            for node, line in _choices(program, stage)
+            if node in moved and (coins or len(node.args) == 1)
+        }
+
+    if not (found(program.start) or found(program.transition)):
+        return program
+
+    def recognised(stage: Stage) -> Stage:
+        lines = found(stage)
         current: dict[Node, Node] = {}
 
         def rule(old: Node, new: Node) -> Node:

@@ -21,6 +21,7 @@ from .._graph.program import Check, Program, Stage
 from .._graph.queries import (
     is_comparison,
     is_complex,
+    maker,
     operation,
     sign,
     tested_above_zero,
@@ -35,6 +36,7 @@ from .pivots import candidates
 
 # A divisor is kept this far from 0. Its square is still a normal float32.
 _LEAST = 1e-15
+_ORDERS = "argmax", "argmin", "sort", "top_k"
 
 
 def with_edges(program: Program, dependence: Dependence) -> Program:
@@ -121,15 +123,21 @@ class _Edges:
         return stage.checking(checks)
 
     def _unsure(self, node: Node, needs: list[Condition]) -> Iterator[Check]:
-        """For a squashed pole that no draw crosses, and NaN from a closed function."""
+        """For a squashed pole that no draw crosses, and NaN that no comparison sees."""
         position = _divisor(node) if self._is_watched(node) else None
         if position is not None and node in self._squashed:
             for factor in self._suspects(node.args[position], sizes=False):
                 if not self._jumps_at_zero(node, factor):
                     yield sign_check(self._graph, node, factor, needs)
-        for side in node.args if is_comparison(node) else ():
+        # An order puts NaN first or last, and its comparisons would not.
+        orders = node.jump and maker(node).op in _ORDERS
+        for side in maker(node).args if orders or is_comparison(node) else ():
             inside = _reaching([side]) if self._dependence.both(side) else ()
-            if any(self._dependence.both(x) and _is_closed(x) for x in inside):
+            if any(
+                self._dependence.both(x)
+                and (_is_closed(x) or (orders and self._has_edge(x)))
+                for x in inside
+            ):
                 test = functools.partial(_lost, [case for _, case in needs], False)
                 bad = self._builder.call(test, side, [], [x for x, _ in needs], [])
                 yield Check(bad, refusals.beyond_domain(node))

@@ -262,6 +262,14 @@ def repeated_knot(node: Node) -> Problem:
     )
 
 
+def power_of_zero(node: Node) -> Problem:
+    return Problem(
+        Kind.BIAS,
+        f"This power of 0{quote(node.source)}jumps from 1 to 0 where a parameter moves "
+        "its exponent off 0. Write the jump as a comparison.",
+    )
+
+
 def zero_guard(node: Node) -> Problem:
     return Problem(
         Kind.BIAS,

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 
 from .._core.errors import BiasError
-from .._distributions.affine import Affine
 from .._distributions.base import Builtin
 from .._distributions.empirical import Empirical
 from .._graph.nodes import Node

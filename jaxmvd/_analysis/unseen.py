@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from .._graph.nodes import Node
 from .._graph.operation import Role, Sign
@@ -33,9 +34,17 @@ def refuse_unseen(program: Program, stage: Stage, dependence: Dependence) -> Sta
         if unless := operation(node).unless:
             bad = Builder(program.graph).call(unless, *node.args)
             checks.append(Check(bad, refusals.repeated_knot(node)))
+        if node.op == "pow" and dependence.both(node.args[1]):
+            if sign(node.args[0]) is not Sign.POSITIVE:
+                bad = Builder(program.graph).call(_both_zero, *node.args)
+                checks.append(Check(bad, refusals.power_of_zero(node)))
         if _is_straight_through(node, jumps, dependence):
             raise refusals.straight_through(node)
     return stage.checking(checks)
+
+
+def _both_zero(base: Array, exponent: Array) -> Array:
+    return jnp.any((base == 0) & (exponent == 0))
 
 
 def _is_straight_through(node: Node, jumps: list[Node], dependence: Dependence) -> bool:

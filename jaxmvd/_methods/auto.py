@@ -5,7 +5,11 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._analysis.choices import with_choices_by_hand
+from .._analysis.dependence import find_dependence
 from .._analysis.scored import as_scored
+from .._analysis.sites import Threshold
+from .._core.errors import BiasError
 from .._estimators.base import Estimator
 from .._estimators.controls.surprises import controlled
 from .._estimators.fitted.score import FittedScore, can_fit
@@ -40,7 +44,8 @@ class Auto(Method):
     """
 
     def _prepare(self, program: Program, differentiated: Sequence[Node]) -> Estimator:
-        return phantoms(fewest_held(program, differentiated), None)
+        finder = _with_choices(program, differentiated)
+        return phantoms(finder or fewest_held(program, differentiated), None)
 
     def _choose(
         self, program: Program, differentiated: Sequence[Node], paths: int
@@ -65,6 +70,21 @@ class Auto(Method):
             own = len(program.transition.costs)
             return _Compensated(fewest_held(extended, differentiated), own)
         return plain
+
+
+def _with_choices(
+    program: Program, differentiated: Sequence[Node]
+) -> EventFinder | None:
+    """`argmax(utility + gumbel)` as one draw, if that leaves no root to search for."""
+    dependence = find_dependence(program, differentiated)
+    drawn = with_choices_by_hand(program, dependence, coins=False)
+    if drawn is program:
+        return None
+    try:
+        finder = fewest_held(drawn, differentiated)
+    except BiasError:
+        return None
+    return None if any(isinstance(x, Threshold) for x in finder.all) else finder
 
 
 class _Compensated(Phantoms):

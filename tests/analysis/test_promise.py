@@ -570,3 +570,17 @@ def test_a_root_on_an_end_beside_another_pivot():
         return jr.uniform(first) < p * jr.uniform(second)
 
     assert_gradient(once(cost), 0.0, 0.5)
+
+
+@pytest.mark.slow
+def test_the_index_of_the_largest_finds_a_nan():
+    def cost(t, key):
+        x = jnp.sqrt(t + normal(key, 2))
+        return x[jnp.argmax(x)] >= 0
+
+    assert_refused(once(cost), 0.3, "NaN")
+
+
+@pytest.mark.slow
+def test_a_power_of_zero():
+    assert_refused(shifted(lambda x: 0.0 ** jax.nn.relu(x)), 0.3, "power of 0")

@@ -219,3 +219,34 @@ def test_a_basket_is_refused_on_no_key():
         return mvd.expect(chain, 8, key, paths=1024)
 
     assert_matches(loss, 1.05, lambda strike: stats.norm.sf(strike, 1, 0.1), cap=0.02)
+
+
+@pytest.mark.slow
+def test_a_choice_with_a_masked_option():
+    mask = np.array([0, 0, -np.inf] * 6)
+
+    def loss(t, key):
+        def step(state, key):
+            utility = t * (np.arange(18) == 0) + mask + jr.gumbel(key, (18,))
+            return state, jnp.argmax(utility) == 0
+
+        return mvd.expect(mvd.Chain(step, 0), 3, key, paths=4096)
+
+    assert_matches(loss, 0.5, lambda t: 3 * np.exp(t) / (np.exp(t) + 11), cap=0.02)
+
+
+@pytest.mark.slow
+def test_a_level_that_is_infinite_in_some_elements():
+    far = np.array([0, np.inf] * 8)
+
+    def loss(level, key):
+        def step(on, key):
+            on = on | (jr.normal(key, (16,)) > level + far)
+            return on, 1.0 * on.sum()
+
+        return mvd.expect(mvd.Chain(step, jnp.zeros(16, bool)), 3, key, paths=2048)
+
+    def oracle(level):
+        return 8 * sum(1 - stats.norm.cdf(level) ** n for n in (1, 2, 3))
+
+    assert_matches(loss, 1.0, oracle, cap=0.02)
