@@ -1,6 +1,6 @@
 # Each target sets up the environment that it needs, in $(VENV).
 PYTHON ?= python3
-# GenJAX, a peer in the benchmarks, needs Python 3.12 or later.
+# GenJAX and SimOpt, peers in the benchmarks, need Python 3.12 or later.
 NEWER_PYTHON ?= $(shell .ci/newest-python)
 VENV ?= .venv
 BIN := $(VENV)/bin
@@ -32,6 +32,8 @@ lint: $(VENV)/.has-lint
 
 bench: $(VENV)/.has-bench
 	-$(MAKE) .venv-genjax/.ready
+	-$(MAKE) .venv-simopt/.ready
+	SIMOPT_PYTHON=$$(test -e .venv-simopt/.ready && echo .venv-simopt/bin/python) \
 	-$(MAKE) .venv-simopt/.ready
 	GENJAX_PYTHON=$$(test -e .venv-genjax/.ready && echo .venv-genjax/bin/python) \
 	SIMOPT_PYTHON=$$(test -e .venv-simopt/.ready && echo .venv-simopt/bin/python) \

@@ -8,7 +8,19 @@ import re
 import jax
 import numba
 
-from benchmarks import devices, genes, growth, methods, real_size, speed, steady
+from benchmarks import (
+    criss_cross,
+    devices,
+    events,
+    genes,
+    growth,
+    lost_sales,
+    methods,
+    real_size,
+    speed,
+    steady,
+    tuning,
+)
 
 PAGE = pathlib.Path(__file__).parent.parent / "docs" / "performance.md"
 
@@ -27,6 +39,11 @@ SECTIONS = {
     "named": real_size.against_named,
     "numba": real_size.against_numba,
     "speed": speed.report,
+    "events": events.report,
+    "astrodf": tuning.astrodf,
+    "coverage": tuning.coverage,
+    "lost_sales": lost_sales.report,
+    "criss_cross": criss_cross.report,
     "growth": growth.report,
     "devices": devices.report,
     "genes": genes.report,
