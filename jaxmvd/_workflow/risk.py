@@ -22,11 +22,13 @@ from .._core.flags import standard
 from .._core.placement import on_whole_arrays
 from .._engine.expect import expect
 from .._engine.rule import Simulation, mean_total
+from .._graph.program import Program
 from .._methods.auto import Auto
 from .._methods.base import Method
 from .._processes.base import Process, trace
 from .._processes.horizons import Horizon, SteadyState
 from .._processes.timed.timing import Timing
+from .._tracing.signals import tagged
 from .of_total import OfTotal
 
 _Risk = TypeVar("_Risk", bound=Callable[..., Any])
@@ -188,6 +190,7 @@ def _totals(
         )
     first, second = jax.random.split(as_key(key))
     traced = trace(process, horizon, first, Timing())
+    _refuse_sampled_costs(traced.program)
     simulation = Simulation(traced.program, _AUTO, 1)
 
     def run(consts: Any, key: PRNGKeyArray) -> Any:
@@ -204,6 +207,17 @@ def _totals(
             "Return only the cost whose risk you want."
         )
     return totals.astype(jnp.promote_types(totals.dtype, jnp.float32)), second
+
+
+def _refuse_sampled_costs(program: Program) -> None:
+    """A cost that is read at a random time of each wait is right only in the mean."""
+    point = tagged(program).get("point")
+    if point and point.args[0] in program.graph.ancestry(program.transition.costs):
+        raise TypeError(
+            "The `cost` of `process` depends on the time, so only the mean of its total "
+            "is known, and not its `quantile` or `cvar`. Write the model as a `Chain` "
+            "whose step is one event, and add the integral of the cost over each wait."
+        )
 
 
 def _mean(

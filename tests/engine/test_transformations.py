@@ -115,7 +115,7 @@ def test_the_tape_and_the_forward_jacobian_agree(horizon, monkeypatch):
 def test_chunks_do_not_change_the_result(method, monkeypatch):
     loss = functools.partial(models.ruin, paths=5003, method=method)
     whole = jax.value_and_grad(loss)(0.1, KEY)
-    monkeypatch.setattr(chunks, "lanes", lambda job, paths: 192)
+    monkeypatch.setattr(chunks, "lanes", lambda *_: 192)
     monkeypatch.setattr(rule, "_compiled", rule._compiled.__wrapped__)
     close(jax.value_and_grad(loss)(0.1, KEY), whole)
 
@@ -123,8 +123,8 @@ def test_chunks_do_not_change_the_result(method, monkeypatch):
 def test_refills_take_each_path_once(monkeypatch):
     loss = functools.partial(models.ruin, paths=333, method=mvd.Phantom(2))
     whole = jax.value_and_grad(loss)(0.1, KEY)
-    monkeypatch.setattr(chunks, "all_lanes", lambda job, paths: 100)
-    monkeypatch.setattr(chunks, "lanes", lambda job, paths: 64)
+    monkeypatch.setattr(chunks, "all_lanes", lambda *_: 100)
+    monkeypatch.setattr(chunks, "lanes", lambda *_: 64)
     monkeypatch.setattr(rule, "_compiled", rule._compiled.__wrapped__)
     close(jax.value_and_grad(loss)(0.1, KEY), whole)
 

@@ -184,6 +184,24 @@ def test_a_race_of_constants_that_matters_is_refused():
 
 
 @pytest.mark.slow
+def test_events_that_cross_the_horizon_together_are_refused():
+    """The first of the two leaves the terminal cost as it is."""
+
+    def finished(service):
+        system = mvd.EventSystem(
+            [mvd.Exponential(2.0), service, 0.0],
+            lambda x: x == jnp.arange(3),
+            lambda x, *_: x + 1,
+            0,
+            terminal=lambda x: x == 3,
+        )
+        return mvd.expect(system, mvd.Time(1.5), KEY, paths=64)
+
+    with pytest.raises(mvd.BiasError, match="order matters"):
+        jax.grad(finished)(0.7)
+
+
+@pytest.mark.slow
 def test_the_score_refuses_times_that_move():
     def loss(service):
         system = md1(0.5, service, cost=lambda n: n)

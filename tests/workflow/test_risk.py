@@ -139,3 +139,15 @@ def test_bad_options(risk, option):
 def test_a_traced_level():
     with pytest.raises(TypeError, match="`level`"):
         jax.jit(lambda level: mvd.cvar(claims(5.0, 1), 1, KEY, level=level))(0.9)
+
+
+def test_a_cost_that_depends_on_the_time_is_refused():
+    def worst(cost):
+        process = mvd.JumpProcess(
+            lambda x, t: x / (1 + t), lambda x, _: 0, 1, cost, bound=lambda x: 1.0
+        )
+        return jax.eval_shape(lambda: mvd.cvar(process, mvd.Time(3.0), KEY, level=0.9))
+
+    assert worst(lambda x, t: 1.0 * x).shape == ()
+    with pytest.raises(TypeError, match="depends on the time"):
+        worst(lambda x, t: x * jnp.exp(-t))

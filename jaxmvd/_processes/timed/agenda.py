@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from ..._core.hints import store, tangent_only
 from ..._distributions.primitives import require
+from ..._graph.staircases import CONTINUOUS
 from ..._tracing.continuity import continuous
 from ..._tracing.signals import counted, refuse, signal, tag
 from ..._tracing.sources import line_of, quote
@@ -173,7 +174,19 @@ class Agenda(Dynamics):
             racers = (self._kinds != Kind.HAZARD).sum()
             if racers + bool(limit and self.process.terminal) > 1:
                 signal(turn.tied, "tied")
+            if racers and limit and self.process.terminal:
+                sudden = lax.stop_gradient(wait) == 0
+                signal(jnp.stack([sudden, self._shows(state, following)]), "cascade")
         return Advance(following, board, wait, event, ~ends, ends, gained, hazard)
+
+    def _shows(self, before: PyTree, after: PyTree) -> Bool[Array, ""]:
+        """Whether an event changes the terminal cost."""
+        with jax.named_scope(CONTINUOUS):
+            one, other = (
+                jax.tree.leaves(self.process.terminal(x)) for x in (before, after)
+            )
+            changes = [jnp.any(x != y) for x, y in zip(one, other, strict=True)]
+        return jnp.any(jnp.asarray(changes))
 
     def _speeds(self, state: PyTree, running: Flags) -> Lives:
         if self.process.speeds is None:

@@ -71,10 +71,14 @@ class Overtaking:
 
 
 class _Memory(NamedTuple):
-    """The tangents of the state in the trial direction, and the largest of a wait."""
+    """The tangents of the state in the trial direction, and the largest of a wait.
+
+    `planned` says that a clock with no hazard ended the last wait that took any time.
+    """
 
     trial: Values
     scale: Float[Array, ""]
+    planned: Bool[Array, ""]
 
 
 class Rivalry(ProcessSite):
@@ -84,6 +88,7 @@ class Rivalry(ProcessSite):
         motion: The speeds that are 0, and then the time until each clock is due.
         ticking, tied, first: As in `_Turn`. `tied` is there only if two without a hazard
             can race.
+        cascade: Whether the wait is 0, and whether the event changes the terminal cost.
         score: That of the step, in the parameters that move no support.
         hazard, pace: For each clock with a hazard, what it has gathered at the end of
             the wait, and its hazard rate there in units of time.
@@ -137,11 +142,11 @@ class Rivalry(ProcessSite):
     ) -> tuple[list[Events], PyTree, Code]:
         if not self._times_move:
             return [], None, least([])
-        memory = memory or _Memory({}, jnp.zeros(()))
+        memory = memory or _Memory({}, jnp.zeros(()), jnp.asarray(False))
         inputs = self._trial.inputs(lane.fixed, memory.trial)
         following = self._trial.following(lane.stage, lane.fixed, inputs)
         if lane.first:
-            return [], _Memory(following, memory.scale), least([])
+            return [], memory._replace(trial=following), least([])
 
         tangents = push(self._watched, lane.fixed, inputs)
         first = lane.fixed[self.tags["first"]]
@@ -149,14 +154,28 @@ class Rivalry(ProcessSite):
         own = jnp.where(first, due, 0).sum()
         scale = jnp.maximum(memory.scale, abs(own))
         apart = ~(abs(due - own) <= _STILL * scale)
+        hidden, planned = self._in_a_cascade(lane, memory.planned)
+        matters = self._order_matters(lane, apart) | (hidden & apart[-1])
         codes = [
             self._flag(lane, "stall", (stalled != 0).any()),
-            self._flag(lane, "race", self._order_matters(lane, apart)),
+            self._flag(lane, "race", matters),
         ]
         events: list[Events] = []
         if self.lasting:
             events.append(self._overtaking(lane, tangents[self.tags["hazard"]] != 0))
-        return events, _Memory(following, scale), least(codes)
+        return events, _Memory(following, scale, planned), least(codes)
+
+    def _in_a_cascade(self, lane: Lane, planned: Flags) -> tuple[Flags, Flags]:
+        """Whether the step's event changes `terminal` at the moment of an earlier one.
+
+        The horizon never comes between them, so `_order_matters` would not try it.
+        """
+        if "cascade" not in self.tags:
+            return jnp.asarray(False), planned
+        sudden, shows = lane.fixed[self.tags["cascade"]]
+        start = self.tags["pace"].size if "pace" in self.tags else 0
+        own = lane.fixed[self.tags["first"]][start:-1].any()
+        return sudden & planned & shows, jnp.where(sudden, planned, own)
 
     def _overtaking(self, lane: Lane, moves: Flags) -> Overtaking:
         """Two clocks that both have hazards share their swap, which each of them sees."""

@@ -18,7 +18,7 @@ from ..._distributions.ranges import NONNEGATIVE
 from ..._tracing import contracts
 from ..._tracing.chains import Functions
 from ..._tracing.continuity import continuous
-from ..._tracing.signals import refuse, tag
+from ..._tracing.signals import refuse, signal, tag
 from ..._tracing.sources import line_of, quote
 from ..._tracing.step_horizon import StepHorizon, Window
 from ..horizons import INCREASING, Horizon, SteadyState, Steps, Time, Until
@@ -251,6 +251,7 @@ class Timeline:
         if isinstance(self._horizon, SteadyState):
             skipped = jnp.clip(before.now.until(self._horizon.warmup), 0, wait)
         share = draw(StandardUniform(), jax.random.fold_in(key, _POINT), (), wait.dtype)
+        signal(share, "point")
         return before.now.time + skipped + share * (wait - skipped)
 
     def _check_order(self, state: PyTree, key: PRNGKeyArray) -> None:
