@@ -33,8 +33,6 @@ lint: $(VENV)/.has-lint
 bench: $(VENV)/.has-bench
 	-$(MAKE) .venv-genjax/.ready
 	-$(MAKE) .venv-simopt/.ready
-	SIMOPT_PYTHON=$$(test -e .venv-simopt/.ready && echo .venv-simopt/bin/python) \
-	-$(MAKE) .venv-simopt/.ready
 	GENJAX_PYTHON=$$(test -e .venv-genjax/.ready && echo .venv-genjax/bin/python) \
 	SIMOPT_PYTHON=$$(test -e .venv-simopt/.ready && echo .venv-simopt/bin/python) \
 		$(BIN)/python -m benchmarks $(SECTIONS)
