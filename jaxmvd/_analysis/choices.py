@@ -37,11 +37,11 @@ class Decided:
 
 
 class _Bernoulli(Decided, BernoulliLaw):
-    name = "Bernoulli"  # pyright: ignore[reportAssignmentType]
+    name = "Bernoulli"  # pyright: ignore[reportIncompatibleMethodOverride]
 
 
 class _Categorical(Decided, CategoricalLaw):
-    name = "Categorical"  # pyright: ignore[reportAssignmentType]
+    name = "Categorical"  # pyright: ignore[reportIncompatibleMethodOverride]
 
 
 class _Line(NamedTuple):

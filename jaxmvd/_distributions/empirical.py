@@ -10,7 +10,15 @@ from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .base import Builtin, Parameter, Shape, as_parameter, on_support, sample_law
+from .base import (
+    Builtin,
+    Moments,
+    Parameter,
+    Shape,
+    as_parameter,
+    on_support,
+    sample_law,
+)
 from .laws import Reals, StandardUniform
 from .primitives import interpolate_p, uninterpolate
 from .ranges import FINITE, PROBABILITY, Range
@@ -111,24 +119,11 @@ class Empirical(Builtin):
             return ordered
         return ordered + _tie_offsets(lax.stop_gradient(ordered))
 
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        """The shape of one draw."""
-        return ()
-
-    @property
-    def mean(self) -> Reals:
-        """That of the law, in which the least and the largest value count half."""
+    def _moments(self) -> Moments:
+        """Those of the law, in which the least and the largest value count half."""
         knots = self._knots()
-        return (knots[1:] + knots[:-1]).mean() / 2
-
-    @property
-    def variance(self) -> Reals:
-        """That of the law."""
-        knots = self._knots()
-        return (
-            jnp.var((knots[1:] + knots[:-1]) / 2) + (jnp.diff(knots) ** 2).mean() / 12
-        )
+        middles = (knots[1:] + knots[:-1]) / 2
+        return middles.mean(), middles.var() + (jnp.diff(knots) ** 2).mean() / 12
 
     def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Reals:
         knots = self._knots()

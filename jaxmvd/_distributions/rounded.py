@@ -4,11 +4,10 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from .base import Builtin, Parameter, Shape, as_parameter, on_support
+from .base import Builtin, Moments, Parameter, Shape, as_parameter, on_support
 from .discrete import Bernoulli
 from .laws import Counts, Reals
 from .ranges import LARGEST_COUNT, PROBABILITY, Range
@@ -50,21 +49,9 @@ class Rounded(Builtin):
         below = jnp.floor(lax.stop_gradient(x))
         return below, x - below
 
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        """The shape of one draw."""
-        return np.shape(self.x)
-
-    @property
-    def mean(self) -> Reals:
-        """`x`."""
-        return self._checked()[0]
-
-    @property
-    def variance(self) -> Reals:
-        """At most a quarter, and 0 at a whole `x`."""
-        _, chance = self._parts()
-        return chance * (1 - chance)
+    def _moments(self) -> Moments:
+        below, chance = self._parts()
+        return below + chance, chance * (1 - chance)
 
     def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Counts:
         below, chance = self._parts()

@@ -86,7 +86,7 @@ def _block(rows: Rows, later: _Later) -> tuple[_Later, Array]:
 def _one_cost(
     features: Array, surprises: Array, costs: Array, later: _Later
 ) -> tuple[_Later, Array]:
-    def swapped(fit: tuple[Array, ...]) -> tuple[Array, ...]:
+    def swapped(fit: "_Value") -> "_Value":
         return jax.tree.map(lambda x: x[::-1], fit)
 
     time = jnp.linspace(-1, 1, features.shape[1])[None, :, None, None]
