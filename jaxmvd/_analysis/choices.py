@@ -37,11 +37,15 @@ class Decided:
 
 
 class _Bernoulli(Decided, BernoulliLaw):
-    name = "Bernoulli"  # pyright: ignore[reportIncompatibleMethodOverride]
+    @property
+    def name(self) -> str:
+        return "Bernoulli"
 
 
 class _Categorical(Decided, CategoricalLaw):
-    name = "Categorical"  # pyright: ignore[reportIncompatibleMethodOverride]
+    @property
+    def name(self) -> str:
+        return "Categorical"
 
 
 class _Line(NamedTuple):
