@@ -1,5 +1,8 @@
 import os
 
+# The tests spend most of their time in compiling, which this shortens.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+
 
 def pytest_configure():
     """Give each worker its own core, where XLA's idle threads would spin on them all."""
