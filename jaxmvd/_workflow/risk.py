@@ -39,8 +39,7 @@ _ATOM, _ATOM_SHARE = 4, 0.1
 _STAIRCASE = Problem(
     Kind.BIAS,
     "Many paths have a total that equals this `quantile`, so it is a staircase whose "
-    "slope says nothing. Use `mvd.cvar`, which has a slope there, or add continuous "
-    "noise to the cost.",
+    "slope says nothing. Use `mvd.cvar`, which has a slope there.",
 )
 
 
@@ -158,12 +157,27 @@ def cvar(
     """
     totals, key = _totals(process, horizon, key, level, paths)
     found = jnp.sort(totals)[min(int(level * paths), paths - 1)]
+    value = found + jnp.maximum(totals - found, 0).mean() / (1 - level)
+    # Of an atom at the quantile, only a share is among the worst, and has its slope count.
+    reach = _rounding(totals, found)
+    above, tied = (totals - found > reach).sum(), (abs(totals - found) <= reach).sum()
+    share = (((1 - level) * paths - above) / tied).astype(totals.dtype)
 
     def beyond(total: Array) -> Array:
-        return jnp.maximum(total - found, 0) / (1 - level)
+        wide, narrow = (jnp.maximum(total - found + x, 0) for x in (reach, -reach))
+        return (share * wide + (1 - share) * narrow) / (1 - level)
 
     slope = _mean(beyond, process, horizon, key, paths, method)
-    return _with_slope(found + beyond(totals).mean(), slope, jnp.asarray(False))
+    return _with_slope(value, slope, jnp.asarray(False))
+
+
+def _rounding(totals: Float[Array, " paths"], found: Array) -> Array:
+    """How near to `found` a total counts as equal, since long sums round in many ways."""
+    floats = jnp.finfo(totals.dtype)
+    unit = floats.eps * jnp.maximum(abs(found), abs(totals).mean()) + floats.tiny**0.5
+    spread = abs(totals - found).mean()
+    most = jnp.where(spread > 0, 0.01 * spread, jnp.inf)
+    return jnp.clip(most, 4 * unit, 8192 * unit)
 
 
 def _totals(

@@ -107,6 +107,34 @@ def test_a_count_has_a_slope_in_cvar_alone():
         mvd.estimate(loss, 5.0, KEY, repeats=2)
 
 
+def tail_mean(law, level):
+    """The mean of the worst counts."""
+    edge = law.ppf(level)
+    return edge + law.pmf(COUNTS) @ np.maximum(COUNTS - edge, 0) / (1 - level)
+
+
+MOVING_ATOMS = {
+    "a cap": (lambda c, key: jnp.minimum(jax.random.exponential(key), c), 1, 1.0),
+    "a constant": (lambda c, _: c, 3000, 3000.0),
+    "a price": (
+        lambda c, key: c * mvd.Bernoulli(0.1).sample(key),
+        30,
+        tail_mean(stats.binom(30, 0.1), 0.9),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", MOVING_ATOMS)
+def test_cvar_at_an_atom_that_moves(name):
+    cost, steps, slope = MOVING_ATOMS[name]
+
+    def loss(c, key):
+        chain = mvd.Chain(lambda x, key: (x, cost(c, key)), 0)
+        return mvd.cvar(chain, steps, key, level=0.9, paths=4096)
+
+    assert_gradient(loss, 1.1, slope)
+
+
 def test_a_length_of_time_has_no_slope():
     def loss(t):
         return mvd.cvar(births(2.0), mvd.Time(t), KEY, level=0.5)
