@@ -7,7 +7,7 @@ program checks that no path is beyond it.
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from .._graph.program import Check, Program, Stage
 from .._graph.queries import (
     is_comparison,
     is_complex,
+    known_sign,
     maker,
     operation,
     sign,
@@ -61,9 +62,11 @@ class _Edges:
         ]
         self._compared = _reaching(_operands(x for x in jumps if x.op != DRAW))
 
+        earlier = {leaf.node: (leaf.first, leaf.following) for leaf in program.leaves}
+
         def feeding(wanted: Callable[[Node], bool]) -> set[Node]:
             bounded = (x for x in nodes if operation(x).bounded and wanted(x))
-            return _reaching(_operands(bounded))
+            return _reaching(_operands(bounded), earlier)
 
         self._squashed = feeding(lambda x: operation(x).role is Role.CURVE) | (
             feeding(lambda x: "max" in x.op) & feeding(lambda x: "min" in x.op)
@@ -71,7 +74,7 @@ class _Edges:
 
         # Beside a pole an exponential overflows, and a root there would have no slope.
         growing = (x for x in nodes if x.op.startswith("exp") and x in self._compared)
-        self._squashed |= _reaching(_operands(growing))
+        self._squashed |= _reaching(_operands(growing), earlier)
 
     def explicit(self, old: Node, new: Node) -> Node:
         if is_comparison(old) and self._dependence.moving.intersection(old.args):
@@ -187,6 +190,7 @@ class _Edges:
         others = [x for arg in quotient.args for x in factors(arg, sizes=True)]
         signed = [x for arg in quotient.args for x in factors(arg, sizes=False)]
         cancels = others.count(factor) > 1 and signed.count(factor) % 2 == 1
+        cancels |= any(_is_part_of(x, factor) for x in others)
         if not (
             self._dependence.both(factor) and (cancels or quotient in self._squashed)
         ):
@@ -201,8 +205,13 @@ def _operands(nodes: Iterable[Node]) -> list[Node]:
     return [arg for node in nodes for arg in node.args]
 
 
-def _reaching(nodes: Iterable[Node]) -> set[Node]:
-    """The floats of the step whose NaN or infinity could reach `nodes`."""
+def _reaching(
+    nodes: Iterable[Node], earlier: Mapping[Node, Iterable[Node]] | None = None
+) -> set[Node]:
+    """The floats whose NaN or infinity could reach `nodes`.
+
+    They are of one step, unless `earlier` says where each leaf of the state comes from.
+    """
     found, pending = set(), [(node, frozenset[Node]()) for node in nodes]
     seen: dict[Node, frozenset[Node]] = {}
     while pending:
@@ -212,6 +221,7 @@ def _reaching(nodes: Iterable[Node]) -> set[Node]:
         seen[node] = positive = positive & seen.get(node, positive)
         if not (node.args and node.args[0] in positive and operation(node).domain):
             found.add(node)
+        pending += ((x, frozenset[Node]()) for x in (earlier or {}).get(node, ()))
         guard = tested_above_zero(node) if node.op == "select_n" else None
         for position, arg in enumerate(() if node.jump and node.dtype else node.args):
             guarded = guard is not None and position == guard[1]
@@ -219,6 +229,12 @@ def _reaching(nodes: Iterable[Node]) -> set[Node]:
                 (arg, positive | {guard[0]} if guard and guarded else positive)
             )
     return found
+
+
+def _is_part_of(node: Node, value: Node) -> bool:
+    """Whether it is the positive or the negative part of `value`."""
+    zero = "0" in map(known_sign, node.args)
+    return node.op in ("max", "min") and value in node.args and zero
 
 
 def _is_closed(node: Node) -> bool:

@@ -210,11 +210,13 @@ def _fixed_checks(
             yield Check(
                 call(jnp.logical_not, site.scaled), refusals.zero_scale(site.node)
             )
+    # A comparison of the step is also made on the first state, which may have no noise.
+    lines = {x.source for x in moved_jumps(program, transition.stage, dependence)}
     for sites in (start, transition):
         for comparison in _comparisons(program, sites.stage, dependence):
             if dependence.noisy.isdisjoint(comparison.gap.args):
                 node = comparison.members[0]
                 if (checks := guard_checks(program, node, dependence)) is not None:
                     yield from checks
-                elif sites is transition:
+                elif sites is transition or node.source not in lines:
                     raise refusals.staircase(node)

@@ -64,11 +64,12 @@ def _is_straight_through(node: Node, jumps: list[Node], dependence: Dependence) 
     )
 
 
-def _terms(node: Node, *, stopped: bool, depth: int = 4) -> Iterator[tuple[Node, bool]]:
+def _terms(node: Node, *, stopped: bool, depth: int = 6) -> Iterator[tuple[Node, bool]]:
     yield node, stopped
     stops = node.op == "stop_gradient" and "trusted" not in node.params
-    if depth and (stops or operation(node).role is Role.ADDS or node.op == "neg"):
-        for arg in node.args:
+    scales = node.op in ("neg", "mul", "div") and sum(x.varies for x in node.args) == 1
+    if depth and (stops or scales or operation(node).role is Role.ADDS):
+        for arg in (x for x in node.args if x.varies or not scales):
             yield from _terms(arg, stopped=stopped or stops, depth=depth - 1)
 
 

@@ -54,18 +54,14 @@ def _stairs(function: Callable[[Array], Array], value: Array, offset: float) -> 
     return jnp.where(_beyond(value, level, ties_count), above, below)
 
 
-def _floor(value: Array) -> Array:
-    level = level_p.bind(value, offset=0.0)
-    return level - (value < level)
-
-
 def whole(node: Node, value: Array) -> Array:
     assert node.run is not None
     return _stairs(node.run, value, 0.0)
 
 
 def floor(_: Node, value: Array) -> Array:
-    return _floor(value)
+    level = level_p.bind(value, offset=0.0)
+    return level - (value < level)
 
 
 def nearest(node: Node, value: Array) -> Array:
@@ -80,16 +76,29 @@ def cast(node: Node, value: Array) -> Array | None:
     return None if node.real or jnp.iinfo(node.dtype).bits == 1 else whole(node, value)
 
 
+def _quotient(value: Array, modulus: Array, *, truncated: bool) -> Array:
+    """It compares no ratio: `1.0 // 0.1` is 9, though `1.0 / 0.1` rounds to 10."""
+    level = level_p.bind(value / modulus, offset=0.0)
+    modulus = modulus.astype(level.dtype)
+    whole, rest = (jnp.trunc, jnp.fmod) if truncated else (jnp.floor, jnp.remainder)
+    with jax.named_scope(CONTINUOUS):
+        below, above = whole(level - 0.25), whole(level + 0.25)
+        edge, direction = level * modulus, jnp.sign(modulus)
+        ties_count = jnp.round((edge - rest(edge, modulus)) / modulus) == above
+    beyond = _beyond(value * direction, edge * direction, ties_count)
+    return jnp.where(beyond, above, below)
+
+
 def truncated_remainder(_: Node, value: Array, modulus: Array) -> Array:
-    return value - modulus * _stairs(jnp.trunc, value / modulus, 0.0)
+    return value - modulus * _quotient(value, modulus, truncated=True)
 
 
 def remainder(_: Node, value: Array, modulus: Array) -> Array:
-    return value - modulus * _floor(value / modulus)
+    return value - modulus * _quotient(value, modulus, truncated=False)
 
 
 def floor_divide(_: Node, value: Array, modulus: Array) -> Array:
-    return _floor(value / modulus)
+    return _quotient(value, modulus, truncated=False)
 
 
 def sign(_: Node, value: Array) -> Array:
@@ -103,11 +112,11 @@ def signbit(_: Node, value: Array) -> Array:
     return value < 0
 
 
-def angle(_: Node, y: Array, x: Array) -> Array:
+def angle(node: Node, y: Array, x: Array) -> Array:
     on_axis = jnp.where(x < 0, np.pi, 0).astype(y.dtype)
     with jax.named_scope(CONTINUOUS):
         size = jnp.where(y == 0, on_axis, lax.atan2(*jnp.broadcast_arrays(abs(y), x)))
-    return jnp.where(y < 0, -size, size)
+    return jnp.where(signbit(node, y), -size, size)
 
 
 def searchsorted(node: Node, edges: Array, value: Array) -> Array:

@@ -148,7 +148,9 @@ class Builder:
     def _function(self, equation: Any, args: list[Node], scope: Scope) -> list[Node]:
         params, name = equation.params, jax_function(equation)
         file, callee = defined_in(equation)
-        if not scope.trust.smooth and self.has_row(name, args):
+        # A derivative of a function keeps its name, and so does a `vmap` of it.
+        plain = scope.trust == Trust() and len(equation.outvars) == 1
+        if plain and self.has_row(name, args) and jaxprs.keeps_axes(equation, name):
             op = f"jnp.{name.lstrip('_')}"
             jump = OPERATIONS[op].unless is None
             run = functools.partial(unsharded.run, equation)
@@ -276,7 +278,9 @@ class Builder:
 def _unrolls(equation: Any, scope: Scope) -> bool:
     size = equation.params["length"] * sum(1 for _ in jaxprs.walk(equation))
     return 0 < size <= UNROLL_LIMIT and (
-        jaxprs.draws_or_checks(equation) or jaxprs.jump_depth(equation, scope.trust) > 0
+        jaxprs.draws_or_checks(equation)
+        or jaxprs.jump_depth(equation, scope.trust) > 0
+        or (not scope.trust.smooth and jaxprs.may_hide_a_jump(equation))
     )
 
 

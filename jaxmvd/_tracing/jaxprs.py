@@ -61,6 +61,33 @@ def contains(equation: Any, name: str) -> bool:
     return any(x.primitive.name == name for x in (equation, *walk(equation)))
 
 
+def keeps_axes(equation: Any, name: str) -> bool:
+    """Whether a call of JAX's `name` lines up its operands from their last axes."""
+    if name == "_interp" or equation.outvars[0].aval.ndim < 2:
+        return True
+
+    def keeps(nested: Any) -> bool:
+        if nested.primitive.name == "broadcast_in_dim" and name != "searchsorted":
+            axes, shape = nested.params["broadcast_dimensions"], nested.params["shape"]
+            return tuple(axes) == tuple(range(len(shape) - len(axes), len(shape)))
+        return nested.primitive.name != "transpose"
+
+    return all(map(keeps, walk(equation)))
+
+
+def may_hide_a_jump(equation: Any) -> bool:
+    """Whether its code divides by a variable, and takes a size or bounds a value."""
+    nested = list(walk(equation))
+    names = {x.primitive.name for x in nested}
+    bounds = any(OPERATIONS.get(name, UNKNOWN).bounded for name in names)
+    return (bounds or not names.isdisjoint(("abs", "sqrt", "rsqrt"))) and any(
+        x.primitive.name in ("div", "rsqrt")
+        and not isinstance(x.invars[-1], Literal)
+        or (x.primitive.name == "integer_pow" and x.params["y"] < 0)
+        for x in nested
+    )
+
+
 def own_jumps(equation: Any) -> list[bool]:
     """Whether each result of a primitive can jump as its float operands move."""
     name, operands = equation.primitive.name, [x.aval.dtype for x in equation.invars]

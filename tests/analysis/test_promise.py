@@ -584,3 +584,104 @@ def test_the_index_of_the_largest_finds_a_nan():
 @pytest.mark.slow
 def test_a_power_of_zero():
     assert_refused(shifted(lambda x: 0.0 ** jax.nn.relu(x)), 0.3, "power of 0")
+
+
+def looped(function):
+    return lambda x: lax.fori_loop(0, 1, lambda _, y: function(y), x)
+
+
+def in_a_corner(function, axis):
+    """Element [0, 1] of `function` under `vmap`, where only that element moves."""
+    batched = jax.vmap(function, axis, axis)
+    return lambda x: batched(jnp.zeros((2, 2)).at[0, 1].set(x))[0, 1]
+
+
+def swept(x):
+    return jax.vmap(lambda y: y // jnp.array([1.0, 20, 3]))(jnp.array([x, 0]))[0, 1] + 1
+
+
+MORE_STEPS_AT_0 = {
+    "a batch of quotients": swept,
+    "a batch by columns": in_a_corner(lambda x: jnp.searchsorted(jnp.zeros(1), x), 1),
+    "a batch by rows": in_a_corner(lambda x: x // jnp.array([3.0, 20]) + 1, 0),
+    "the slope of interp": jax.grad(
+        lambda x: jnp.interp(x, jnp.array([-20.0, 0, 20]), jnp.array([0.0, 0, 20]))
+    ),
+    "the slope of a remainder": lambda x: (
+        (x - jax.grad(lambda y: (y % 20) ** 2 / 2)(x)) / 20 + 1
+    ),
+    "a direction in a loop": looped(lambda x: (1 + x / jnp.linalg.norm(x[None])) / 2),
+    "a pole in a loop": looped(
+        lambda x: (jnp.arctan(x**-1) + jnp.arctan(x)) / np.pi + 0.5
+    ),
+    "a share of the positive part": lambda x: jnp.maximum(x, 0) / x,
+    "a negative modulus": lambda x: -(x // -20.0),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MORE_STEPS_AT_0)
+def test_a_step_at_0_inside_other_code(name):
+    assert_matches(shifted(MORE_STEPS_AT_0[name]), 0.3, cdf)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "tenths", [lambda x: x // 0.1, lambda x: 10 * (x - jnp.fmod(x, 0.1))]
+)
+def test_a_quotient_on_an_atom(tenths):
+    """1 holds 0.1 nine times, since the float is a little above a tenth."""
+    loss = shifted(lambda x: tenths(jnp.clip(x, 0, 1)))
+    assert_matches(loss, 0.9, lambda t: cdf(t - np.arange(1, 10) / 10).sum())
+
+
+@pytest.mark.slow
+def test_a_pole_that_the_next_step_squashes():
+    def step(t, ratio, key):
+        return 1 / (t + normal(key)), jnp.arctan(ratio)
+
+    def exact(t):
+        smooth = integrate.quad(lambda x: np.arctan(x) * pdf(x - t), -12, 12)[0]
+        return np.pi * (cdf(t) - 0.5) - smooth
+
+    assert_matches(walk(step, 0.0, 2, paths=2**15), 0.3, exact)
+
+
+@pytest.mark.slow
+def test_the_angle_of_a_negative_zero():
+    loss = shifted(lambda x: jnp.arctan2(-jnp.maximum(x, 0), -1.0))
+
+    def exact(t):
+        return integrate.quad(lambda x: np.arctan(x) * pdf(x - t), 0, 12)[0] - np.pi
+
+    assert_matches(loss, 0.3, exact)
+
+
+def test_a_scaled_surrogate():
+    def spike(x):
+        return (x > 0) + 0.5 * (x - lax.stop_gradient(x))
+
+    assert_refused(shifted(spike, method=mvd.Phantom()), 0.3, "stop_gradient")
+    assert_matches(shifted(spike), 0.3, cdf)
+
+
+def test_a_threshold_with_no_noise_in_init():
+    def loss(t, key):
+        def init(key):
+            return 1.0 * (jr.randint(key, (), 0, 10**6) < t * 10**6)
+
+        return mvd.expect(mvd.Chain(lambda x, _: (x, x), init), 1, key)
+
+    assert_refused(loss, 0.3, "Rounded")
+
+
+@pytest.mark.slow
+def test_a_common_shock_in_small_units():
+    def loss(t, key):
+        def step(x, key):
+            shock = jnp.exp(normal(key))
+            return x, x * shock < t * shock
+
+        return mvd.expect(mvd.Chain(step, lambda key: 2e-5 * normal(key)), 1, key)
+
+    assert_refused(loss, 1e-5, "both sides alike")

@@ -33,7 +33,9 @@ def only_scaled(site: Threshold, fixed: Values, noise: Values) -> Flags:
     }
 
     def shifted(node: Node, size: Array) -> Array:
-        scale = irregular(node) * jnp.maximum(abs(fixed[node]), 0.1)
+        # A very small value is taken to be in small units, and not near 0 by chance.
+        own = abs(fixed[node])
+        scale = irregular(node) * jnp.where(own < 1e-3, own, jnp.maximum(own, 0.1))
         return fixed[node] + jnp.where(noise[node], scale * size.astype(node.dtype), 0)
 
     def look(kept: Array, added: Array) -> tuple[Array, Array]:
