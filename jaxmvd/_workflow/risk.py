@@ -36,6 +36,8 @@ _AUTO = Auto()
 _LEAST_BEYOND = 5
 # Totals that equal the quantile are an atom from this number, and share of those near it.
 _ATOM, _ATOM_SHARE = 4, 0.1
+# Totals are equal if they are within this many relative roundings.
+_ROUNDING = 8
 _STAIRCASE = Problem(
     Kind.BIAS,
     "Many paths have a total that equals this `quantile`, so it is a staircase whose "
@@ -101,17 +103,20 @@ def quantile(
     window = min(float(window), 0.9 * level, 0.9 * (1 - level))
     levels = jnp.asarray([level - window, level, level + window], totals.dtype)
     low, found, high = jnp.quantile(totals, levels, method="linear")
-    ties = (totals == jnp.quantile(totals, level, method="nearest")).sum()
-    atom = (ties >= max(_ATOM, int(_ATOM_SHARE * 2 * window * paths))) | (high <= low)
-    # A logistic kernel with a little less than the variance of that window.
-    width = jnp.where(high > low, (high - low) / 8, 1)
+    ties = _tied(totals, jnp.quantile(totals, level, method="nearest")).sum()
+    # The nearer end, so that the kernel reaches no atom and spans no gap on either side.
+    reach = jnp.minimum(found - low, high - found)
+    atom = (ties >= max(_ATOM, int(_ATOM_SHARE * 2 * window * paths))) | (reach <= 0)
+    reach = jnp.where(reach > 0, reach, 1)
 
     def kernel(total: Array) -> tuple[Array, Array]:
-        above = jax.nn.sigmoid((total - found) / width)
-        return above, above * (1 - above) / width
+        """Epanechnikov's, after its integral."""
+        place = jnp.clip((total - found) / reach, -1, 1)
+        return place * (3 - place**2) / 4, 0.75 * (1 - place**2) / reach
 
     above, density = _mean(kernel, process, horizon, key, paths, method)
-    density = jnp.maximum(lax.stop_gradient(density), 1e-3 / (paths * width))
+    least = 0.2 * jnp.maximum(kernel(totals)[1].mean(), 1 / (paths * reach))
+    density = jnp.maximum(lax.stop_gradient(density), least)
     return _with_slope(found, above / density, atom)
 
 
@@ -157,27 +162,33 @@ def cvar(
     """
     totals, key = _totals(process, horizon, key, level, paths)
     found = jnp.sort(totals)[min(int(level * paths), paths - 1)]
-    value = found + jnp.maximum(totals - found, 0).mean() / (1 - level)
-    # Of an atom at the quantile, only a share is among the worst, and has its slope count.
-    reach = _rounding(totals, found)
-    above, tied = (totals - found > reach).sum(), (abs(totals - found) <= reach).sum()
-    share = (((1 - level) * paths - above) / tied).astype(totals.dtype)
+    # Of an atom at the quantile, only a share is among the worst.
+    tied = _tied(totals, found)
+    room = (1 - level) * paths - ((totals > found) & ~tied).sum()
+    share = (room / tied.sum()).astype(totals.dtype)
 
     def beyond(total: Array) -> Array:
-        wide, narrow = (jnp.maximum(total - found + x, 0) for x in (reach, -reach))
-        return (share * wide + (1 - share) * narrow) / (1 - level)
+        return _excess(total, found, share) / (1 - level)
 
     slope = _mean(beyond, process, horizon, key, paths, method)
-    return _with_slope(value, slope, jnp.asarray(False))
+    return _with_slope(found + beyond(totals).mean(), slope, jnp.asarray(False))
 
 
-def _rounding(totals: Float[Array, " paths"], found: Array) -> Array:
-    """How near to `found` a total counts as equal, since long sums round in many ways."""
-    floats = jnp.finfo(totals.dtype)
-    unit = floats.eps * jnp.maximum(abs(found), abs(totals).mean()) + floats.tiny**0.5
-    spread = abs(totals - found).mean()
-    most = jnp.where(spread > 0, 0.01 * spread, jnp.inf)
-    return jnp.clip(most, 4 * unit, 8192 * unit)
+def _tied(total: Array, found: Array) -> Array:
+    return abs(total - found) <= _ROUNDING * jnp.finfo(total.dtype).eps * abs(found)
+
+
+@jax.custom_jvp
+def _excess(total: Array, found: Array, share: Array) -> Array:
+    """Its slope at the kink is `share`."""
+    return jnp.maximum(total - found, 0)
+
+
+@_excess.defjvp
+def _excess_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    total, found, share = primals
+    slope = jnp.where(_tied(total, found), share, total > found)
+    return _excess(*primals), slope * tangents[0]
 
 
 def _totals(
@@ -205,6 +216,15 @@ def _totals(
     first, second = jax.random.split(as_key(key))
     traced = trace(process, horizon, first, Timing())
     _refuse_sampled_costs(traced.program)
+    costs = traced.program.transition.costs
+    shapes = traced.cost_tree.unflatten([x.shape for x in costs])
+    if shapes != () or not costs:
+        raise TypeError(
+            f"The total of `process` must be one number, but has the shape {shapes}. "
+            "Return only the cost whose risk you want."
+        )
+    # Both runs add up their costs in one way, so that an atom rounds alike in both.
+    traced = trace(OfTotal(process, jnp.asarray), horizon, first, Timing())
     simulation = Simulation(traced.program, _AUTO, 1)
 
     def run(consts: Any, key: PRNGKeyArray) -> Any:
@@ -212,15 +232,8 @@ def _totals(
         return jax.vmap(one)(jax.random.split(key, paths))
 
     with simulation.scope():
-        leaves = on_whole_arrays(run, lax.stop_gradient(traced.consts), first)
-    totals = traced.cost_tree.unflatten(leaves)
-    if not isinstance(totals, jax.Array) or totals.ndim != 1:
-        shapes = jax.tree.map(lambda x: x.shape[1:], totals)
-        raise TypeError(
-            f"The total of `process` must be one number, but has the shape {shapes}. "
-            "Return only the cost whose risk you want."
-        )
-    return totals.astype(jnp.promote_types(totals.dtype, jnp.float32)), second
+        (totals,) = on_whole_arrays(run, lax.stop_gradient(traced.consts), first)
+    return totals, second
 
 
 def _refuse_sampled_costs(program: Program) -> None:

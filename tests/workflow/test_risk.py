@@ -135,6 +135,59 @@ def test_cvar_at_an_atom_that_moves(name):
     assert_gradient(loss, 1.1, slope)
 
 
+def rare_loss(scale, key):
+    first, second = jax.random.split(key)
+    body = mvd.Normal(100, scale).sample(first)
+    return body + 1e6 * mvd.Bernoulli(0.01).sample(second)
+
+
+def claim(p, key):
+    first, second = jax.random.split(key)
+    return mvd.Bernoulli(p).sample(first) * mvd.Exponential(0.001).sample(second)
+
+
+EDGE = stats.norm.isf(0.09 / 0.99)
+UNEVEN = {
+    "cvar beside a rare loss": (mvd.cvar, rare_loss, 1.0, 9.9 * stats.norm.pdf(EDGE)),
+    "quantile beside a rare loss": (mvd.quantile, rare_loss, 1.0, EDGE),
+    "quantile above an atom": (mvd.quantile, claim, 0.11, 1000 / 0.11),
+    "quantile below a cap": (
+        mvd.quantile,
+        lambda m, key: jnp.minimum(m * jax.random.exponential(key), 25),
+        10.0,
+        np.log(10),
+    ),
+    "cvar of a count with an offset": (
+        mvd.cvar,
+        lambda rate, key: 1e6 + mvd.Poisson(rate).sample(key),
+        4.0,
+        stats.poisson.sf(6, 4) / 0.1,
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", UNEVEN)
+def test_a_total_of_uneven_density(name):
+    risk, cost, point, slope = UNEVEN[name]
+
+    def loss(t, key):
+        chain = mvd.Chain(lambda x, key: (x, cost(t, key)), 0)
+        return risk(chain, 1, key, level=0.9, paths=8192)
+
+    assert_gradient(loss, point, slope, cap=0.02)
+
+
+@pytest.mark.slow
+def test_an_atom_that_rounds_in_many_ways():
+    def loss(rate, key):
+        chain = mvd.Chain(lambda x, key: (x, 0.1 * mvd.Poisson(rate).sample(key)), 0)
+        return mvd.quantile(chain, 100, key, level=0.9, paths=4096)
+
+    with pytest.raises(mvd.BiasError, match="staircase"):
+        mvd.estimate(loss, 2.0, KEY, repeats=2)
+
+
 def test_a_length_of_time_has_no_slope():
     def loss(t):
         return mvd.cvar(births(2.0), mvd.Time(t), KEY, level=0.5)
