@@ -69,7 +69,10 @@ class Probes:
             rows = np.append(1, prices) @ rows
             away = (places - x) / np.maximum(_NEAR * self.radius, 1e-100)
             away = np.minimum(abs(away).max(1), 1e30)
-            weights = np.minimum(abs(shifts) / self.radius[column], 1) / (1 + away**2)
+            # A long probe measures the curvature far from where it starts.
+            lengths = abs(shifts) / self.radius[column]
+            away = np.maximum(away, lengths / (2 * _NEAR))
+            weights = np.minimum(lengths, 1) / (1 + away**2)
             weights = (weights / weights.max()) ** 2 + 1e-12
             if (away < 1).sum() >= _ENOUGH:
                 weights = np.where(away < 1, weights, 0)

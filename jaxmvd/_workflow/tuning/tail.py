@@ -10,6 +10,9 @@ from .search import Search
 from .space import Mask, Vector
 from .subproblem import Model, solve
 
+# The quadratic model holds within this many lengths of a probe.
+_RADII = 4
+
 
 @dataclasses.dataclass(frozen=True)
 class Tail:
@@ -58,7 +61,7 @@ def tail_of(search: Search) -> Tail:
     residuals = np.append(1, prices) @ slopes
     if curvature is not None:
         residuals -= (places - places[-1]) @ (curvature.matrix * curvature.known).T
-    count = _window(search, residuals, curvature)
+    count = _window(search, residuals[-_within_reach(search, places) :], curvature)
     places, values, slopes = places[-count:], values[-count:], slopes[-count:]
 
     centre = space.clip(places.mean(0))
@@ -88,6 +91,15 @@ def tail_of(search: Search) -> Tail:
         excess - excess.mean(0),
         reach,
     )
+
+
+def _within_reach(search: Search, places: np.ndarray) -> int:
+    """How many of the last runs lie where the probes have measured the curvature."""
+    if search.probes is None:
+        return len(places)
+    radius, least = search.probes.radius, max(len(places) // 4, 1)
+    far = (radius > 0) & (abs(places - places[-least:].mean(0)) > _RADII * radius)
+    return max(int(np.cumprod(~far.any(1)[::-1]).sum()), least)
 
 
 def _window(search: Search, residuals: np.ndarray, curvature: Curvature | None) -> int:
