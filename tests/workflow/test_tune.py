@@ -52,6 +52,23 @@ def test_scales_that_differ_by_ten_thousand(capsys):
     assert capsys.readouterr() == ("", "")
 
 
+@pytest.mark.slow
+def test_a_start_far_out_on_a_straight_flank():
+    def loss(params, key):
+        def step(state, key):
+            first, second = jax.random.split(key)
+            x = params["cash"] - mvd.Normal(2e6, 3e5).sample(first)
+            y = params["slack"] - mvd.Exponential(1e3).sample(second)
+            return state, jnp.maximum(x, -4 * x) / 3e5 + 1e3 * jnp.maximum(y, -9 * y)
+
+        return mvd.expect(mvd.Chain(step, 0.0), 1, key, paths=256)
+
+    start = {"cash": 1e5, "slack": 0.1}
+    result = mvd.tune(loss, start, jax.random.key(1), bounds=(0, None))
+    exact = stats.norm.ppf(0.8, 2e6, 3e5), np.log(10) / 1e3
+    assert_near(result, exact, np.array([2e4, 2e-4]))
+
+
 def test_it_keeps_to_its_bounds_and_its_calls():
     seen = []
 
