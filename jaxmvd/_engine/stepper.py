@@ -13,7 +13,7 @@ from jax.core import Tracer
 from jaxtyping import Array, Bool, PyTree, UInt32
 
 from .._core.faults import CLEAR, Code, Faults, least
-from .._core.hints import lanes_last, store
+from .._core.hints import join, lanes_last, store
 from .._estimators.across_paths import AcrossPaths
 from .._estimators.base import Batch, Estimator, Lane, Outcome, Uniforms, where
 from .._estimators.flows.trial import Trial, push
@@ -291,6 +291,8 @@ def _along_lanes(node: Node, *operands: Any) -> Any:
 
     `vmap` would put the lanes first, and XLA would vectorise along the short axis.
     """
+    if node.varies and node.op == "concatenate" and not _is_key(operands[0]):
+        return join(operands, node.params["dimension"])
     value = careful(node, *operands)
     is_array = node.varies and node.shape and node.dtype is not None
     return lanes_last(value) if is_array and not _is_key(value) else value

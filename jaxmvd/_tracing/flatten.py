@@ -13,8 +13,8 @@ from .._core import bits
 from .._core.errors import Kind, Problem
 from .._core.hints import lanes_last, store
 from .._core.placement import varying
-from .._distributions.primitives import words_p
-from .._graph.nodes import Graph, Node
+from .._distributions.primitives import draw_p, words_p
+from .._graph.nodes import Graph, Node, mask
 from .._graph.program import Check
 from .._graph.queries import describe_sign, is_real, unwrapped
 from . import jaxprs, samplers
@@ -80,6 +80,9 @@ class Flattener(Builder):
             return args[:1]
         if equation.primitive is words_p:
             return self._words(args[0], equation.params["shape"], scope)
+        if equation.primitive is draw_p:
+            count = equation.params["law"].noise_operands
+            args = [*map(self._stored, args[:count]), *args[count:]]
         ours = bool(args) and _is_key(args[0]) and args[0].descends(self.key)
         if equation.primitive.name == "argmax" and within(equation, "categorical"):
             if category := self._category(equation, args[0], scope):
@@ -150,15 +153,22 @@ class Flattener(Builder):
         run = functools.partial(bits.streams, shape=shape, use=bits.DRAW)
         streams = self.graph.add("streams", [key], (), None, {"shape": shape}, run)
         args = streams, self.path, self._shared_keys.get(key, self.step)
-        # The engine holds the noise that needs no state. This is the rest.
-        run = bits.threefry if args[2] is self.step else _stored_words
+        run = bits.threefry if args[2] is self.step else _counted_words
         words = self.graph.add("words", args, (), None, {}, run, scope.source)
         like = jax.ShapeDtypeStruct(key.shape + shape, jnp.uint32)
         return [self.graph.get(words, position, like) for position in range(2)]
 
+    def _stored(self, noise: Node) -> Node:
+        """The engine stores the noise that follows the step. This stores the rest.
 
-def _stored_words(*operands: Any) -> bits.Words:
-    return store(lanes_last(bits.threefry(*operands)))
+        To store the two words instead would take the hash twice, once for each.
+        """
+        counters = mask(x for x in self._shared_keys.values() if x is not self.step)
+        return self.call(store, noise) if noise.lineage & counters else noise
+
+
+def _counted_words(*operands: Any) -> bits.Words:
+    return lanes_last(bits.threefry(*operands))
 
 
 def _counter(counter: jax.Array, wanted: jax.Array, step: jax.Array) -> jax.Array:

@@ -222,7 +222,7 @@ class Agenda(Dynamics):
         planned = np.append(self._kinds != Kind.HAZARD, True)
         start = int(planned.argmax())
         slack = jnp.append(_TIE * eps * span, leeway)
-        soonest, reach = times[start:].min(), (times + slack)[start:].min()
+        soonest, reach = store((times[start:].min(), (times + slack)[start:].min()))
         tied = (times - slack <= reach)[start:]
         if start:
             chance = times[:start].min()
