@@ -4,8 +4,11 @@ PYTHON ?= python3
 NEWER_PYTHON ?= $(shell .ci/newest-python)
 VENV ?= .venv
 BIN := $(VENV)/bin
+# K/N runs every Nth of the slow tests or of the sweep's chunks, from the Kth.
+PART ?= 0/1
+PAGES := tests/end_to_end/test_docs.py tests/end_to_end/test_docstrings.py
 
-.PHONY: demo test test-slow sweep lint docs installs bench fuzz
+.PHONY: demo test test-slow test-docs sweep lint docs installs bench fuzz
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python -m examples.inventory
@@ -14,10 +17,14 @@ test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n auto -m "not slow"
 
 test-slow: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n auto -m slow --ignore tests/sweep
+	$(BIN)/python -m pytest -q -n auto -m slow --part $(PART) \
+		--ignore tests/sweep $(addprefix --ignore ,$(PAGES))
+
+test-docs: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n auto -m slow $(PAGES)
 
 sweep: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n auto tests/sweep
+	$(BIN)/python -m pytest -q -n auto --part $(PART) tests/sweep
 
 docs: $(VENV)/.has-docs
 	$(BIN)/mkdocs build --strict

@@ -1,13 +1,10 @@
 """One CPU device beside a mesh with a device for each core, in a process of its own."""
 
 import functools
-import os
-import subprocess
-import sys
 
 import jax
 
-from benchmarks.measure import race, table, timed
+from benchmarks.measure import on_each_core, race, table, timed
 from jaxmvd import models
 
 WORK = {
@@ -22,9 +19,7 @@ WORK = {
 
 
 def report() -> str:
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(os.cpu_count())}
-    command = [sys.executable, "-m", "benchmarks.devices"]
-    return subprocess.check_output(command, env=environment, encoding="utf-8").strip()
+    return on_each_core("benchmarks.devices")
 
 
 def main() -> None:

@@ -1,12 +1,8 @@
-"""Event systems: compile time against the number of clocks, and speed against SimPy.
-
-Times are the process's CPU seconds. Run with `python -m benchmarks.events`.
-"""
+"""Event systems: compile time against the number of clocks, and speed against SimPy."""
 
 import functools
 import random
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -15,19 +11,13 @@ import numpy as np
 import simpy
 
 import jaxmvd as mvd
-from benchmarks.measure import figure, table
+from benchmarks.measure import clock, on_each_core, race, table, timed
 from benchmarks.workloads import WORKLOADS
 
 KEY = jax.random.key(0)
-LINE, POINT, STEPS, *_ = WORKLOADS["production_line"]
+LINE, POINT, *_ = WORKLOADS["production_line"]
 # As in that workload.
 WORK, ROOM, MINUTES = (1.0, 1.1, 0.9, 1.05), 3, 50.0
-
-
-def seconds(run: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.process_time()
-    result = jax.block_until_ready(run())
-    return time.process_time() - start, result
 
 
 def first_gradient(count: int, *, constant: bool) -> float:
@@ -45,7 +35,7 @@ def first_gradient(count: int, *, constant: bool) -> float:
         return mvd.expect(ring, mvd.Time(5.0), KEY, paths=256)
 
     jax.clear_caches()
-    return seconds(lambda: jax.jit(jax.grad(loss))(1.0))[0]
+    return clock(lambda: jax.jit(jax.grad(loss))(1.0))
 
 
 class SimPyLine:
@@ -82,56 +72,35 @@ class SimPyLine:
             self.events += 1
 
 
-def against_simpy(paths: int = 1024, rounds: int = 9) -> str:
-    """The two take turns, so that both see one load."""
+def against_simpy() -> str:
+    """Needs a device for each core, which only a new process can have."""
     system, horizon = LINE(POINT)
     stored = mvd.simulate(system, mvd.Time(MINUTES, max_events=300), KEY, paths=1024)
-    ours = jax.jit(lambda key: mvd.expect(system, horizon, key, paths=paths))
-    made, rng, rates = float(ours(KEY)), random.Random(0), []
-    for _ in range(rounds):
-        spent, runs = seconds(lambda: [SimPyLine(rng) for _ in range(paths)])
-        own = paths * stored.length.mean() / seconds(lambda: ours(KEY))[0]
-        rates.append([sum(run.events for run in runs) / spent, own])
-    theirs, own = np.median(rates, 0)
-    rows = [
-        ["SimPy", np.mean([run.stock[-1] for run in runs]), theirs, 1],
-        [f"jaxmvd, {paths:,} paths", made, own, own / theirs],
-    ]
+    cores, rng = jax.make_mesh((jax.device_count(),), ("paths",)), random.Random(0)
+    lines = [SimPyLine(rng) for _ in range(1024)]
+    names, made = ["SimPy"], [np.mean([line.stock[-1] for line in lines])]
+    contenders = [timed(lambda: [SimPyLine(rng).events for _ in lines], len(lines))]
+    for paths, mesh in ((1024, None), (8192, None), (1024, cores), (8192, cores)):
+        mean = functools.partial(mvd.expect, system, horizon, paths=paths, mesh=mesh)
+        contenders.append(timed(functools.partial(jax.jit(mean), KEY), paths))
+        names.append(f"{paths:,} paths" + (f" on {mesh.size} devices" if mesh else ""))
+        made.append(float(contenders[-1].run()))
+    theirs, *ours = (x.seconds for x in race(*contenders, rounds=15))
+    rates = [np.mean([line.events for line in lines]) / theirs]
+    rates += [float(stored.length.mean()) / x for x in ours]
+    rows = list(zip(names, made, rates, np.divide(rates, rates[0]), strict=True))
     return table(["Production line", "Parts made", "Events a second", "Ratio"], rows)
 
 
-def against_differences(repeats: int = 200) -> str:
-    def loss(point: jax.Array, key: jax.Array) -> jax.Array:
-        return mvd.expect(*LINE(point), key, paths=256)
-
-    def measure(function: Callable[..., Any]) -> tuple[float, Any]:
-        """The time to compile, and variance times time."""
-        jax.clear_caches()
-        run = functools.partial(jax.jit(function), jnp.asarray(POINT))
-        keys = list(jax.random.split(KEY, repeats))
-        first = seconds(lambda: run(KEY))[0]
-        spent, samples = seconds(lambda: list(map(run, keys)))
-        return first, np.var(samples, 0) * spent
-
-    plain, own = measure(loss), measure(jax.grad(loss))
-    other = measure(jax.grad(mvd.differences(loss, jnp.asarray(STEPS))))
-    ratios = " and ".join(map(figure, other[1] / own[1]))
-    return (
-        f"With 256 paths, the line's gradient is {ratios} times as efficient as central "
-        f"differences in its two parameters, and takes {figure(own[0] / plain[0])} times "
-        "as long to compile as its simulation."
-    )
-
-
 def report() -> str:
-    first_gradient(2, constant=True)  # JAX's own first use is slow.
     rows = []
     for name, constant in (("Random", False), ("One a constant", True)):
+        first_gradient(2, constant=constant)  # The first use pays for imports too.
         few, many = (first_gradient(count, constant=constant) for count in (5, 50))
         rows.append([name, few, many, many / few])
     header = ["First gradient, in seconds", "5 clocks", "50 clocks", "Ratio"]
-    return "\n\n".join([table(header, rows), against_simpy(), against_differences()])
+    return "\n\n".join([table(header, rows), on_each_core("benchmarks.events")])
 
 
 if __name__ == "__main__":
-    print(report())
+    print(against_simpy())

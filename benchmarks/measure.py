@@ -2,6 +2,9 @@
 
 import dataclasses
 import functools
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -68,6 +71,13 @@ def race(*contenders: Contender, rounds: int = ROUNDS) -> Sequence[Contender]:
     for one, median in zip(contenders, np.median(times, 0), strict=True):
         one.seconds = median / one.paths
     return contenders
+
+
+def on_each_core(module: str) -> str:
+    """What `module` prints, in a process that has a CPU device for each core."""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(os.cpu_count())}
+    command = [sys.executable, "-m", module]
+    return subprocess.check_output(command, env=environment, encoding="utf-8").strip()
 
 
 def figure(number: float) -> str:

@@ -10,7 +10,7 @@ from .known import REFUSED
 from .quadrature import function_cases
 from .samplers import samplers
 
-CHUNKS = 8
+CHUNKS = 24
 
 pytestmark = pytest.mark.slow
 
