@@ -1,6 +1,5 @@
 """Models of real size, against central differences of `expect` under common keys."""
 
-import contextlib
 import functools
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -112,9 +111,12 @@ def against_named() -> str:
     for name, (model, point, *_) in WORKLOADS.items():
         named = {}
         for label, method in NAMED.items():
-            # A refusal at run time comes through JAX, as a `RuntimeError`.
-            with contextlib.suppress(mvd.BiasError, jax.errors.JaxRuntimeError):
+            try:
                 named[label] = gradient(model, point, method=method)
+            except Exception as error:
+                # A refusal at run time comes through JAX, as one of several types.
+                if "BiasError" not in f"{type(error).__name__} {error}":
+                    raise
         ours = race(gradient(model, point), *named.values(), rounds=3)[0]
         leads = {label: geometric(x.cost / ours.cost) for label, x in named.items()}
         rows.append([f"`{name}`", *(leads.get(label, "refused") for label in NAMED)])
