@@ -41,7 +41,8 @@ _ROUNDING = 8
 _STAIRCASE = Problem(
     Kind.BIAS,
     "Many paths have a total that equals this `quantile`, so it is a staircase whose "
-    "slope says nothing. Use `mvd.cvar`, which has a slope there.",
+    "slope says nothing. Use `mvd.cvar`, which has a slope there. If only "
+    "rounding makes them equal, leave large fixed costs out, or use float64.",
 )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 import pytest
 import tqdm
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxmvd as mvd
 
@@ -166,6 +166,60 @@ def test_whole_numbers_under_a_constraint():
         steps, np.array([9, 9]), KEY, integer=True, constraints=constraints
     )
     assert result.params.tolist() == [2, 16]
+
+
+def test_one_whole_unit_is_traded_for_several():
+    """The best of all whole points, by enumeration, against a start that is feasible."""
+    prices, sizes = np.array([300.0, 500.0]), np.array([20.0, 37.0])
+
+    def constraints(n, key):
+        return 204 - sizes @ n + 0.2 * normal(key)
+
+    grid = np.stack(np.mgrid[:21, :21], -1).reshape(-1, 2)
+    least = (grid[grid @ sizes > 204] @ prices).min()
+    options = {"integer": True, "bounds": (0, 20), "constraints": constraints}
+    result = mvd.tune(lambda n, _: prices @ n, jnp.array([5, 3]), KEY, **options)
+    assert prices @ result.params == least
+
+
+@pytest.mark.slow
+def test_the_real_parameters_are_fitted_to_each_whole_one():
+    """Each whole number is a local minimum of the real search."""
+
+    def short(p, key):
+        def step(state, key):
+            first, second = jax.random.split(key)
+            made = mvd.Rounded(p["n"]).sample(first) * p["v"]
+            return state, jnp.maximum(1e4 + 1500 * normal(second) - made, 0)
+
+        return mvd.expect(mvd.Chain(step, 0), 1, key) - 50
+
+    def loss(p, _):
+        return p["n"] * (1000 + 1e-4 * p["v"] ** 2)
+
+    z = optimize.brentq(
+        lambda z: stats.norm.pdf(z) - z * stats.norm.sf(z) - 1 / 30, 0, 3
+    )
+    need = 1e4 + 1500 * z
+    best = min(range(1, 20), key=lambda n: loss({"n": n, "v": need / n}, None))
+    options = {"integer": {"n": True}, "bounds": (1, None), "constraints": short}
+    result = mvd.tune(loss, {"n": 5, "v": 2000.0}, KEY, **options)
+    assert_near(result, [best, need / best], [0, 20])
+
+
+def test_a_large_whole_number_has_the_interval_of_its_noise():
+    loss = ramps(lambda n, key: (n - 2e4 - 500 * normal(key)) ** 2 / 1e4)
+    assert_near(mvd.tune(loss, 100, KEY, integer=True), 2e4, 150)
+
+
+def test_a_start_where_a_constraint_is_broken_and_flat():
+    def constraints(x, key):
+        return jnp.clip(50 - x + normal(key), -5, 5)
+
+    result = mvd.tune(
+        lambda x, _: x, 10.0, KEY, bounds=(0, 200), constraints=constraints
+    )
+    assert_near(result, 50, 0.3)
 
 
 def test_whole_and_real_parameters():

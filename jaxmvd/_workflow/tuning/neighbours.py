@@ -1,36 +1,19 @@
 """Whole numbers: a model proposes neighbours, and runs under common keys choose."""
 
 import itertools
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from .candidates import Candidates, Point
 from .precision import student
 from .runs import Runs
 from .space import Space, Vector
-from .subproblem import solve
 from .tail import Tail, standard_error
 
-# Up to this many whole parameters, neighbours may differ in two of them.
-_MOST_PAIRED = 8
-_MOST_RIVALS, _RUNS_A_RIVAL, _MOST_MOVES = 12, 5, 20
-_Point = tuple[float, ...]
-
-
-class Candidate(NamedTuple):
-    """Its other parameters are the best that the model knows for its whole ones.
-
-    Attributes:
-        prices: Of the constraints that those others can meet, and 0 for the rest.
-        hard: The rest.
-        guess: The model's excess over them, and its change in the loss.
-    """
-
-    x: Vector
-    prices: Vector
-    hard: np.ndarray
-    guess: tuple[float, float]
+_MOST_RIVALS, _MOST_MOVES = 12, 20
+# The runs that a rival takes, without real parameters and with them.
+_RUNS_A_RIVAL = 5, 10
 
 
 class Choice(NamedTuple):
@@ -47,73 +30,59 @@ class Neighbours:
     def __init__(self, runs: Runs, space: Space, tail: Tail) -> None:
         self._runs, self._space, self._tail = runs, space, tail
         self._numbers: list[int] = []
-        self._candidates: dict[_Point, Candidate] = {}
-        self._rows: dict[_Point, list[Vector]] = {}
-        self._failed: set[_Point] = set()
-        self._units = np.maximum(abs(tail.model.normals) @ space.whole, 1e-100)
+        self._candidates = Candidates(runs, space, tail)
+        self._rows: dict[Point, list[Vector]] = {}
+        self._failed: set[Point] = set()
 
     def choose(self, until: int) -> Choice:
         """Move to the best neighbour until none is better, or the runs reach `until`."""
-        best = tuple(self._space.rounded(self._tail.x)[self._space.whole])
+        space, candidates = self._space, self._candidates
+        best = tuple(space.rounded(self._tail.x)[space.whole])
         for _ in range(_MOST_MOVES):
-            if (guess := min(self._around(best), key=self._guess)) == best:
+            if candidates.guess(
+                guess := candidates.around(best)[0]
+            ) >= candidates.guess(best):
                 break
             best = guess
-        nearest, centres = self._corners(), []
+        first, centres = candidates.corners(), []
+        if self._tail.prices.any() and not candidates.mixed:
+            first.append(tuple(space.rounded(space.start)[space.whole]))
         while best not in centres and (room := until - self._runs.used) >= 4:
-            centres.append(best)
-            count = int(np.clip(room // _RUNS_A_RIVAL, 2, _MOST_RIVALS))
-            others = sorted(self._around(best), key=self._guess)
-            field = list(dict.fromkeys([best, *nearest, *others]))[:count]
-            best, nearest = (
-                self._race(field, self._runs.used + max(room * 2 // 3, 4)),
-                [],
+            centres.append(centre := best)
+            count = int(
+                np.clip(room // _RUNS_A_RIVAL[candidates.mixed], 3, _MOST_RIVALS)
+            )
+            others = [
+                x for x in candidates.around(centre) if not self._beaten(x, centre)
+            ]
+            field = list(dict.fromkeys([centre, *first, *others]))[:count]
+            field = self._fitted(field, until - 3 * count)
+            best = self._race(
+                field, self._runs.used + max((until - self._runs.used) * 2 // 3, 4)
+            )
+            # A move that paid is tried again.
+            first = list(
+                filter(candidates.allows, [tuple(2 * np.array(best) - centre)])
             )
         rivals = [x for x in self._rows if x != best and not self._beaten(x, best)]
         best = self._race([best, *rivals], until)
-        gains = {x: self._gain(x, best) for x in self._rows if x != best}
-        gains = {x: gain for x, gain in gains.items() if not self._beaten(x, best)}
-        span = np.array([self._candidate(x).x for x in (best, *gains)])
+        rivals = [x for x in self._rows if x != best and not self._beaten(x, best)]
+        gains = {
+            x: self._gain(x, best)
+            for x in rivals
+            if not any(self._beaten(x, other) for other in rivals if other != x)
+        }
+        span = np.array([self._candidates[x].x for x in (best, *gains)])
         regret = max([0.0, *gains.values()])
         return Choice(span[0], span.min(0), span.max(0), regret, best not in centres)
 
-    def _corners(self) -> list[_Point]:
-        """The best of the whole points around the end of the search."""
-        x = self._tail.x[self._space.whole]
-        if len(x) > 3:
-            return [tuple(np.round(x))]
-        corners = set(itertools.product(*zip(np.floor(x), np.ceil(x), strict=True)))
-        return sorted(sorted(corners), key=self._guess)[:4]
+    def _fitted(self, field: list[Point], until: int) -> list[Point]:
+        for point in field:
+            if point not in self._rows:
+                self._candidates.fit(point, field[0], until)
+        return field
 
-    def _around(self, point: _Point) -> Iterator[_Point]:
-        space, units = self._space, np.eye(len(point))
-        moves = [0 * units[0], *units, *-units]
-        if len(point) <= _MOST_PAIRED:
-            pairs = itertools.combinations(moves[1:], 2)
-            moves += [one + other for one, other in pairs if (one + other).any()]
-        low, high = space.low[space.whole], space.high[space.whole]
-        places = (np.add(point, move) for move in moves)
-        return (tuple(x) for x in places if ((low <= x) & (x <= high)).all())
-
-    def _guess(self, point: _Point) -> tuple[float, float]:
-        return self._candidate(point).guess
-
-    def _candidate(self, point: _Point) -> Candidate:
-        if point not in self._candidates:
-            space, tail, model = self._space, self._tail, self._tail.model
-            low = np.maximum(space.low - tail.x, -tail.reach)
-            high = np.minimum(space.high - tail.x, tail.reach)
-            low[space.whole] = high[space.whole] = point - tail.x[space.whole]
-            step, prices = solve(model, low, high)
-            excess = (model.excess + model.normals @ step) / self._units
-            others = model.normals[:, space.free & ~space.whole].any(1)
-            hard = ~others | (excess > 1e-3)
-            guess = float(np.maximum(excess, 0) @ hard), model.change(step)
-            x = space.clip(space.rounded(tail.x + step))
-            self._candidates[point] = Candidate(x, prices * ~hard, hard, guess)
-        return self._candidates[point]
-
-    def _race(self, field: list[_Point], until: int) -> _Point:
+    def _race(self, field: list[Point], until: int) -> Point:
         """Each round gives all one more key. Those that are clearly worse drop out."""
         best = field[0]
         for count in itertools.count(1):
@@ -134,10 +103,10 @@ class Neighbours:
                 break
         return best
 
-    def _extend(self, point: _Point, count: int) -> bool:
+    def _extend(self, point: Point, count: int) -> bool:
         """Whether the model makes sense there."""
         if point not in self._failed and len(self._rows.get(point, ())) < count:
-            row = self._runs.values(self._candidate(point).x, self._numbers[count - 1])
+            row = self._runs.values(self._candidates[point].x, self._numbers[count - 1])
             if row is None:
                 self._failed.add(point)
                 self._rows.pop(point, None)
@@ -145,19 +114,19 @@ class Neighbours:
                 self._rows.setdefault(point, []).append(row)
         return point not in self._failed
 
-    def _losses(self, point: _Point, count: int) -> Vector:
-        weights = np.append(1, self._candidate(point).prices)
+    def _losses(self, point: Point, count: int) -> Vector:
+        weights = np.append(1, self._candidates[point].prices)
         return np.array(self._rows[point][:count]) @ weights
 
-    def _excess(self, point: _Point) -> np.ndarray:
-        excess = np.array(self._rows[point])[:, 1:] / self._units
-        return excess[:, self._candidate(point).hard]
+    def _excess(self, point: Point) -> np.ndarray:
+        excess = np.array(self._rows[point])[:, 1:] / self._candidates.units
+        return excess[:, self._candidates[point].hard]
 
-    def _rank(self, point: _Point, count: int) -> tuple[float, float]:
+    def _rank(self, point: Point, count: int) -> tuple[float, float]:
         excess = np.maximum(self._excess(point).mean(0), 0).sum()
         return excess, self._losses(point, count).mean()
 
-    def _gain(self, point: _Point, best: _Point) -> float:
+    def _gain(self, point: Point, best: Point) -> float:
         """The most by which `point` may have the lower loss."""
         count = min(len(self._rows.get(x, ())) for x in (point, best))
         if count < 3:
@@ -165,7 +134,7 @@ class Neighbours:
         gaps = self._losses(best, count) - self._losses(point, count)
         return float(gaps.mean() + student(count) * standard_error(gaps))
 
-    def _beaten(self, point: _Point, best: _Point) -> bool:
+    def _beaten(self, point: Point, best: Point) -> bool:
         if min(len(self._rows.get(x, ())) for x in (point, best)) < 3:
             return False
         excess, own = self._excess(point), self._excess(best)

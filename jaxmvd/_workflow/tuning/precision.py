@@ -42,7 +42,7 @@ def precision_of(search: Search, tail: Tail) -> Precision:
     pushed = np.where(low, 1.0, -1.0) * tail.pull
     held = ~space.free | ((low | high) & (pushed >= _real(many) * _real(error)))
     measured = np.zeros_like(held) if tail.curvature is None else tail.curvature.known
-    steep = abs(tail.pull) > SURE * error
+    steep = abs(_along_constraints(tail, ~held, tail.pull)) > SURE * error
     travelling = ~held & steep & (tail.cut_short | ~measured)
     travelling &= abs(tail.step) > 100 * space.eps * abs(tail.x)
     reach, free = np.where(held, 0.0, np.inf), np.flatnonzero(~held)
@@ -78,12 +78,25 @@ def precision_of(search: Search, tail: Tail) -> Precision:
     rounding = 4 * (space.eps * abs(tail.x))[free]
     found = np.maximum(many * spread * unit, rounding)
     reach[free] = np.where(unknown, np.inf, found)
-    travelling |= ~held & _drifting(search, tail, np.where(np.isinf(reach), 0, reach))
+    travelling |= ~held & _drifting(
+        search, tail, ~held, np.where(np.isinf(reach), 0, reach)
+    )
     reach[~held & travelling.any()] = np.inf
     regret = abs(float((moves * bent).sum())) / runs**2 / 2
     if (unknown & (tail.slope_noise.any(0) | (tail.pull != 0))[free]).any():
         regret = np.inf
     return Precision(reach, regret, travelling)
+
+
+def _along_constraints(tail: Tail, free: Mask, pull: Vector) -> Vector:
+    """The part of `pull` that no change in the prices would balance."""
+    unit = tail.model.diagonal**-0.5 * free
+    normals = tail.model.normals[tail.prices > 0]
+    if not len(normals) or tail.cut_short[free].any():
+        return pull
+    balanced = np.linalg.lstsq((normals * unit).T, pull * unit, rcond=None)[0] @ normals
+    left = pull - balanced
+    return np.where(abs(left) > 1e-9 * abs(balanced), left, 0)
 
 
 def _inverse(
@@ -97,7 +110,7 @@ def _inverse(
     return vectors[:, sure] / values[sure] @ vectors[:, sure].T, vectors[:, ~sure]
 
 
-def _drifting(search: Search, tail: Tail, reach: Vector) -> Mask:
+def _drifting(search: Search, tail: Tail, free: Mask, reach: Vector) -> Mask:
     """Where the last iterates went one way, with slopes or losses that bear that out.
 
     A quadratic model cannot see this in a curved valley, or where the loss levels off.
@@ -113,7 +126,8 @@ def _drifting(search: Search, tail: Tail, reach: Vector) -> Mask:
     moved = places[count:].mean(0) - places[:count].mean(0)
     falls = values[:count] - values[count:]
     fell = falls.mean() > SURE * standard_error(falls)
-    pulled = -np.sign(moved) * slopes.mean(0) > SURE * standard_error(slopes)
+    pull = _along_constraints(tail, free, slopes.mean(0))
+    pulled = -np.sign(moved) * pull > SURE * standard_error(slopes)
     least = 1e-3 * np.maximum(abs(tail.x), search.strides.first)
     return (pulled | (fell & (abs(moved) > reach / 2))) & (abs(moved) > least)
 

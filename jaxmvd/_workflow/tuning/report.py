@@ -11,12 +11,15 @@ from ..flat import FlatLoss
 from ..minimize import MOST_KEPT_FLOATS
 from .precision import SURE, precision_of, student
 from .result import STATUSES, Tuned
+from .search import Search
 from .session import Session
 from .space import Mask, Vector
 from .tail import standard_error, tail_of
 
 # A gain below this share of the loss is not worth more calls.
 _NEGLIGIBLE = 1e-3
+# A search that ends on more whole units than this has left no race a chance.
+_WANDERED = 25
 
 
 class _Findings(NamedTuple):
@@ -47,15 +50,38 @@ def _findings(session: Session, x: Vector, constraints: int) -> _Findings:
         whole = space.whole & space.free
         if search is session.searches[0]:
             gain, moving, error = 0.0, np.zeros_like(moving), np.zeros(constraints)
-        gain += choice.regret
-        moving = moving | (whole & choice.unfinished)
-        ends = (
-            (space.low, space.high) if choice.unfinished else (choice.low, choice.high)
+        blur = _blur(session.searches[0])
+        unfinished = choice.unfinished and not blur.wide.any()
+        gain += choice.regret + blur.regret
+        moving = moving | (whole & unfinished) | blur.moving
+        ends = np.where(whole, (choice.low, choice.high), (low, high))
+        low, high = np.where(
+            whole & choice.unfinished & ~blur.wide, (space.low, space.high), ends
         )
-        low, high = np.where(whole, ends, (low, high))
+        low, high = np.minimum(low, blur.low), np.maximum(high, blur.high)
     return _Findings(
         low, high, tail.prices, np.inf if moving.any() else gain, moving, error
     )
+
+
+class _Blur(NamedTuple):
+    """Of the `wide` parameters. The others have an empty interval."""
+
+    wide: Mask
+    low: Vector
+    high: Vector
+    regret: float
+    moving: Mask
+
+
+def _blur(search: Search) -> _Blur:
+    """The whole parameters that noise spreads over more units than a race can bound."""
+    space, tail = search.space, tail_of(search)
+    reach, regret, moving = precision_of(search, tail)
+    wide = space.whole & np.where(np.isinf(reach), tail.reach > _WANDERED, reach > 1)
+    low = np.where(wide, space.clip(np.floor(tail.x - reach)), np.inf)
+    high = np.where(wide, space.clip(np.ceil(tail.x + reach)), -np.inf)
+    return _Blur(wide, low, high, regret if wide.any() else 0.0, moving & wide)
 
 
 def report(session: Session, flat: FlatLoss, stopped: bool, interrupted: bool) -> Tuned:

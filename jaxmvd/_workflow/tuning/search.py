@@ -38,8 +38,9 @@ class Search:
         self.scouted, self.gain, self.prices = 0, 1.0, np.zeros(0)
         self.runaway = np.zeros(len(self.x), bool)
         self._model: Model | None = None
+        self._surprises: list[Vector] = []
         self._turn = self._cliffs = 0
-        self._held = np.zeros(len(self.x))
+        self._held, self._braked = np.zeros((2, len(self.x)))
 
     def run(self, until: int) -> None:
         """Until the count of all runs reaches `until`."""
@@ -78,12 +79,19 @@ class Search:
         least = 1 / (1 + 12 * late)
         self.gain = gain = float(np.clip(2.5 * strides.agreement - 0.75, least, 1))
         slopes, excess = sample.slopes, sample.values[1:]
+        if self._is_blind():
+            slopes = np.vstack([-slopes[0], slopes[1:]])
         if self._model is None:
             self.prices = np.zeros(len(excess))
         lagrangian = slopes[0] + self.prices @ slopes[1:]
         strides.observe(lagrangian, calm)
+        # A turn after a step that a bound held back puts the minimum within that step.
+        strides.limit(
+            np.where(lagrangian * self._braked > 0, abs(self._braked), np.inf)
+        )
         normals = slopes[1:]
         if (old := self._model) is not None:
+            self._surprises = [*self._surprises[-_RECENT:], abs(excess - old.excess)]
             excess = old.excess + gain * (excess - old.excess)
             normals = old.normals + gain * (normals - old.normals)
         slope = gain * lagrangian + (1 - gain) * self._held - self.prices @ normals
@@ -99,12 +107,39 @@ class Search:
         at_low, at_high = (
             abs(step - (end - x)) <= 1e-9 * reach for end in (space.low, space.high)
         )
+        braked = (step <= -0.999 * below) | (step >= 0.999 * above)
+        self._braked = np.where(braked & ~at_low & ~at_high, step, 0)
         pull = model.slope + model.bend(step) + self.prices @ normals
         self._held = np.where(at_low | at_high, pull, 0)
         self._model = model._replace(excess=excess + normals @ step)
         self.x = np.select([at_low, at_high], [space.low, space.high], x + step)
-        strides.adapt(self.x, self.x - x, gain, calm)
+        strides.adapt(self.x, self.x - x, gain, calm, self._blur(excess, normals))
         self.runaway = abs(self.x - space.start) > _FAR * np.maximum(strides.first, 0.1)
+
+    def _blur(self, excess: Vector, normals: np.ndarray) -> Vector:
+        """How far the noise of the nearby constraints moves each parameter.
+
+        Those moves turn at random, which says nothing against the length of a stride.
+        """
+        if len(self._surprises) < _RECENT:
+            return np.zeros(len(self.x))
+        noise = np.median(self._surprises, axis=0)
+        noise = np.where(abs(excess) < 3 * noise, noise, 0)
+        squares = self.strides.length**2 * self.space.free
+        size = np.maximum(normals**2 @ squares, 1e-100)
+        return ((noise / size)[:, None] * abs(normals) * squares).max(0, initial=0)
+
+    def _is_blind(self) -> bool:
+        """Whether a constraint was never met, and has no slope to say where it would be.
+
+        A constraint mostly opposes the loss, so the search then climbs.
+        """
+        last = self.samples[-1]
+        flat = (last.values[1:] > 0) & ~last.slopes[1:].any(1)
+        return any(
+            all(one.values[row] > 0 for one in self.samples[::-1])
+            for row in 1 + np.flatnonzero(flat)
+        )
 
     def _room(self, x: Vector) -> np.ndarray:
         """How far down and up to go at once. A loss often has a pole at its bound."""

@@ -39,10 +39,10 @@ class Session:
         space, first = self.space, self.searches[0]
         until = calls - int(np.clip(calls // 12, 2, _MOST_FRESH))
         whole, others = ((space.free & x).any() for x in (space.whole, ~space.whole))
-        first.run(int(until * (1 if not whole else 0.4 if others else 0.55)))
+        first.run(int(until * (1 if not whole else 0.35 if others else 0.55)))
         if whole and not first.runaway.any():
             neighbours = Neighbours(self.runs, space, tail_of(first))
-            self.choice = neighbours.choose(int(until * (0.65 if others else 1)))
+            self.choice = neighbours.choose(int(until * (0.75 if others else 1)))
             if others:
                 x = self.choice.x
                 low, high = np.where(space.whole, x, (space.low, space.high))

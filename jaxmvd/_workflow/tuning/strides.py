@@ -44,7 +44,10 @@ class Strides:
         """The curvature at which the usual slope gives a step of one stride."""
         return np.maximum(np.sqrt(self._squares), _TINY) / self.length
 
-    def adapt(self, x: Vector, step: Vector, gain: float, calm: float) -> None:
+    def adapt(
+        self, x: Vector, step: Vector, gain: float, calm: float, least: Vector
+    ) -> None:
+        """No stride shrinks below `least`."""
         move = step / (gain * self.length)
         share = max(0.3 - 0.2 * calm, 1 / self._count)
         self._sizes += share * ((move**2 + self._last**2) / 2 - self._sizes)
@@ -56,7 +59,12 @@ class Strides:
         # A stride that is far from used up has no need to grow.
         product = np.where((product > 0) & (abs(move) < 0.05), 0, product)
         self._last = move
-        self._resize(x, np.exp(rate * product))
+        self._resize(
+            x, np.maximum(np.exp(rate * product), np.minimum(least / self.length, 1))
+        )
+
+    def limit(self, most: Vector) -> None:
+        self.length = np.minimum(self.length, most)
 
     def shrink(self, x: Vector, which: Mask) -> None:
         self._resize(x, np.where(which, 0.3, 1))
