@@ -13,8 +13,19 @@ REPEATS = 64
 STANDARD_ERRORS = 5
 
 
-def methods(*chosen):
-    return pytest.mark.parametrize("method", chosen, ids=repr)
+def methods(*chosen, slow=()):
+    late = [pytest.param(method, marks=pytest.mark.slow) for method in slow]
+    return pytest.mark.parametrize("method", [*chosen, *late], ids=repr)
+
+
+def named(arguments, table, slow):
+    """A case for each row of `table`, and the mark on those named in `slow`."""
+    assert table.keys() >= set(slow)
+    cases = [
+        pytest.param(*row, id=name, marks=[pytest.mark.slow] * (name in slow))
+        for name, row in table.items()
+    ]
+    return pytest.mark.parametrize(arguments, cases)
 
 
 def repeat(function, repeats=REPEATS):

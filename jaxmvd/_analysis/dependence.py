@@ -7,8 +7,17 @@ import jax
 import jax.numpy as jnp
 
 from .._graph.nodes import Graph, Node
+from .._graph.operation import Role, Sign
+from .._graph.operations import DRAW
 from .._graph.program import Program, Stage
-from .._graph.queries import is_continuous_draw, maker, operation
+from .._graph.queries import (
+    is_continuous_draw,
+    known_sign,
+    maker,
+    operation,
+    sign,
+    unwrapped,
+)
 
 # A value matters only when the first node, a scalar, equals the integer.
 Condition = tuple[Node, int]
@@ -16,9 +25,12 @@ Condition = tuple[Node, int]
 
 @dataclasses.dataclass(frozen=True)
 class Dependence:
+    """`infinite` holds the values that a mask or a count of 0 may make infinite."""
+
     seeds: tuple[Node, ...]
     moving: frozenset[Node]
     noisy: frozenset[Node]
+    infinite: frozenset[Node]
 
     def both(self, node: Node) -> bool:
         return node in self.moving and node in self.noisy
@@ -34,11 +46,39 @@ def find_dependence(program: Program, differentiated: Iterable[Node]) -> Depende
         if (node in given and node.op == "const")
         or (is_continuous_draw(node) and node.args[0] in given)
     ]
+    noisy = _spread(program, nodes, filter(is_noise, nodes), passes_noise)
+    infinite = (node for node in nodes if _makes_infinity(node, noisy))
     return Dependence(
         tuple(differentiated),
         _spread(program, nodes, differentiated, lambda node: not operation(node).flat),
-        _spread(program, nodes, filter(is_noise, nodes), lambda node: not node.jump),
+        noisy,
+        _spread(program, nodes, infinite, _passes_infinity),
     )
+
+
+def passes_noise(node: Node) -> bool:
+    """A jump does too if it has slopes between its steps, as `x % 1` or a solver has."""
+    return not node.jump or not (operation(node).flat or node.op == DRAW)
+
+
+def _passes_infinity(node: Node) -> bool:
+    row = operation(node)
+    return not (node.op == DRAW or (row.bounded and row.role is Role.CURVE))
+
+
+def _makes_infinity(node: Node, noisy: frozenset[Node]) -> bool:
+    if known_sign(node) == "inf" or "infinite" in node.params:
+        return True
+    if node.op not in ("log", "log2", "log1p", "rsqrt", "div", "pow", "integer_pow"):
+        return False
+    operand = node.args[node.op == "div"]
+    if node.params.get("y", 0) > 0 or sign(operand) is Sign.POSITIVE:
+        return False
+    if node.op == "pow" and known_sign(node.args[1]) == "+":
+        return False
+    if not operand.varies:
+        return "zeros" in unwrapped(operand).params or known_sign(operand) == "0"
+    return operand not in noisy or sign(operand) is Sign.NONNEGATIVE
 
 
 def is_noise(node: Node) -> bool:

@@ -27,7 +27,7 @@ from .._graph.queries import (
     sign,
     tested_above_zero,
 )
-from .._graph.staircases import CONTINUOUS
+from .._graph.staircases import CONTINUOUS, OUT_OF_RANGE
 from .._tracing.builder import Builder, Scope
 from . import refusals
 from .dependence import Condition, Dependence, find_conditions, moved_jumps, upstream
@@ -132,6 +132,10 @@ class _Edges:
             for factor in self._suspects(node.args[position], sizes=False):
                 if not self._jumps_at_zero(node, factor):
                     yield sign_check(self._graph, node, factor, needs)
+        if OUT_OF_RANGE in node.params and self._may_leave_range(node):
+            test = functools.partial(_where_needed, [case for _, case in needs])
+            bad = self._builder.call(test, node, [x for x, _ in needs])
+            yield Check(bad, refusals.out_of_range(node))
         # An order puts NaN first or last, and its comparisons would not.
         orders = node.jump and maker(node).op in _ORDERS
         for side in maker(node).args if orders or is_comparison(node) else ():
@@ -144,6 +148,18 @@ class _Edges:
                 test = functools.partial(_lost, [case for _, case in needs], False)
                 bad = self._builder.call(test, side, [], [x for x, _ in needs], [])
                 yield Check(bad, refusals.beyond_domain(node))
+
+    def _may_leave_range(self, test: Node) -> bool:
+        """Whether a parameter can move the operand of a sampler over the edge of `test`."""
+        if test.op == "is_finite":
+            logs = (x for x in _reaching(test.args) if operation(x).domain)
+            return any(self._suspects(x.args[0], sizes=True) for x in logs)
+        return any(
+            self._dependence.both(x)
+            if x.real
+            else not x.jump and self._may_leave_range(x)
+            for x in test.args
+        )
 
     def _is_watched(self, node: Node) -> bool:
         ordinary = not is_complex(node.dtype) and "trusted" not in node.params
@@ -195,9 +211,9 @@ class _Edges:
             self._dependence.both(factor) and (cancels or quotient in self._squashed)
         ):
             return False
-        draws, noisy = candidates(self._graph, factor), self._dependence.noisy
         return cancels or any(
-            FreshNoise(self._graph, factor, [x], noisy).sure for x in draws
+            FreshNoise(self._graph, factor, [x], self._dependence).sure
+            for x in candidates(self._graph, factor)
         )
 
 
@@ -294,7 +310,11 @@ def _lost(
     for operand in operands:
         finite = jnp.isfinite(operand)
         bad &= finite if finite.shape == bad.shape else finite.all()
-    flags = [bad.any(), *(x == case for x, case in zip(choices, cases, strict=True))]
     if tested:
-        flags.append(jnp.stack([~jnp.isfinite(x).all() for x in tested]).any())
+        bad &= jnp.stack([~jnp.isfinite(x).all() for x in tested]).any()
+    return _where_needed(cases, bad, choices)
+
+
+def _where_needed(cases: list[int], bad: Array, choices: list[Array]) -> Array:
+    flags = [bad.any(), *(x == case for x, case in zip(choices, cases, strict=True))]
     return functools.reduce(jnp.logical_and, flags)

@@ -82,9 +82,7 @@ def uncovered(
         if not flat or _may_rest_at_zero(factor)
     }
     return [
-        x
-        for x in sorted(found)
-        if not FreshNoise(graph, x, draws, dependence.noisy).sure
+        x for x in sorted(found) if not FreshNoise(graph, x, draws, dependence).sure
     ]
 
 

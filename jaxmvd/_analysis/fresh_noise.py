@@ -6,6 +6,7 @@ no pivot of this step accounts for that.
 
 import enum
 import functools
+import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from .._graph.nodes import Graph, Node, mask
 from .._graph.operation import Role, Sign
 from .._graph.queries import known_sign, operation, sign, unwrapped
 from .._tracing.builder import Builder
+from .dependence import Dependence
 from .pivots import is_aligned
 
 
@@ -37,7 +39,7 @@ class FreshNoise:
     """
 
     def __init__(
-        self, graph: Graph, gap: Node, draws: Sequence[Node], noisy: frozenset[Node]
+        self, graph: Graph, gap: Node, draws: Sequence[Node], dependence: Dependence
     ) -> None:
         self._graph, self._call = graph, Builder(graph).call
         self._draws, self._mask = draws, mask(draws)
@@ -49,9 +51,13 @@ class FreshNoise:
             if node in draws:
                 moved_by = MovedBy.FRESH
             elif not node.real or all(self._moved_by[a] in _UNMOVED for a in operands):
-                moved_by = MovedBy.OLD_NOISE if node in noisy else MovedBy.NOTHING
+                moved_by = (
+                    MovedBy.OLD_NOISE if node in dependence.noisy else MovedBy.NOTHING
+                )
             else:
                 moved_by, scaled = self._combine(node, operands)
+                if moved_by is MovedBy.FRESH and _may_lose(node, dependence.infinite):
+                    moved_by = MovedBy.FRESH_OR_NOTHING
             self._moved_by[node], self._scaled[node] = moved_by, scaled
         self.everywhere = self._moved_by[gap] is MovedBy.FRESH
         self.sure = self.everywhere or self._moved_by[gap] is MovedBy.FRESH_OR_NOTHING
@@ -84,8 +90,14 @@ class FreshNoise:
             return _join(kinds), every
         (factor,) = (arg for arg in operands if arg not in moved)
         moved_by = self._moved_by[moved[0]]
-        if node.op == "pow" and self._moved_by[node.args[0]] is MovedBy.OLD_NOISE:
-            return MovedBy.MAYBE_OLD, None  # No exponent moves a base of 1.
+        if node.op == "pow" and factor is node.args[0] and factor.varies:
+            return _join(kinds), every  # No exponent moves a base of 1.
+        if (
+            node.op == "pow"
+            and factor is node.args[0]
+            and sign(factor) is Sign.POSITIVE
+        ):
+            return moved_by, self._all(every, self._call(lambda x: x != 1, factor))
         if (node.op == "div" and factor is node.args[1]) or (
             node.op != "dot_general"
             and (sign(factor) is Sign.POSITIVE or known_sign(factor) == "-")
@@ -148,6 +160,19 @@ class FreshNoise:
         given = [scaled for scaled in scales if scaled is not None]
         either = functools.partial(self._call, jnp.logical_or)
         return functools.reduce(either, given) if len(given) == len(scales) else None
+
+
+def _may_lose(node: Node, infinite: frozenset[Node]) -> bool:
+    """Whether it may be a finite constant on some paths, whatever its operands' noise."""
+    row = operation(node)
+    if node.op == "gather":
+        fill = node.params["fill_value"]
+        return fill is not None and not math.isnan(fill)
+    levels = node.op.startswith("exp") or node.op in ("pow", "integer_pow", "rsqrt")
+    if node.op == "div":
+        return node.args[1] in infinite
+    squashes = levels or (row.bounded and row.role is Role.CURVE)
+    return squashes and not infinite.isdisjoint(node.args)
 
 
 def _join(kinds: list[MovedBy]) -> MovedBy:

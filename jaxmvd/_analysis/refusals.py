@@ -254,6 +254,15 @@ def beyond_domain(node: Node) -> Problem:
     )
 
 
+def out_of_range(node: Node) -> Problem:
+    return Problem(
+        Kind.BIAS,
+        f"On some paths this sampler{quote(node.source)}gets a value out of its range, "
+        "or weights that are all 0, and its result jumps as a parameter moves them in. "
+        "Keep the value in range with `jnp.clip`, or add a little to the weights.",
+    )
+
+
 def repeated_knot(node: Node) -> Problem:
     return Problem(
         Kind.BIAS,

@@ -7,7 +7,7 @@ from .._graph.program import Program
 from .._graph.queries import operation, unwrapped
 from .._tracing.sources import short
 from . import refusals
-from .dependence import Condition, Dependence, is_noise
+from .dependence import Condition, Dependence, is_noise, passes_noise
 from .factors import uncovered
 from .fresh_noise import FreshNoise
 from .pivots import Comparison, Pivot, candidates, plan_pivot
@@ -76,7 +76,9 @@ def plan_threshold(
 ) -> Threshold:
     graph, gap, noisy = program.graph, comparison.gap, dependence.noisy
     pivots = _usable_pivots(program, comparison)
-    kinds = {pivot: FreshNoise(graph, gap, [pivot.draw], noisy) for pivot in pivots}
+    kinds = {
+        pivot: FreshNoise(graph, gap, [pivot.draw], dependence) for pivot in pivots
+    }
     best = _best([pivot for pivot in pivots if kinds[pivot].sure])
     if best and not any(
         candidates(graph, x) for x in uncovered(graph, best, dependence)
@@ -84,7 +86,7 @@ def plan_threshold(
         pivots, fresh = best, kinds[best[0]]
         scaled = fresh.any(*(kinds[pivot].scaled for pivot in pivots))
     else:
-        fresh = FreshNoise(graph, gap, [pivot.draw for pivot in pivots], noisy)
+        fresh = FreshNoise(graph, gap, [pivot.draw for pivot in pivots], dependence)
         scaled = fresh.scaled if fresh.sure else None
     sources = _noise_sources(program, gap, noisy)
     persists = not fresh.sure and not sources.isdisjoint(program.state)
@@ -144,7 +146,7 @@ def _noise_sources(program: Program, gap: Node, noisy: frozenset[Node]) -> set[N
     """The draws and the leaves of the state by which continuous noise reaches `gap`."""
     reached = {gap}
     for node in reversed(program.graph.ancestry([gap])):
-        if node in reached and not node.jump:
+        if node in reached and passes_noise(node):
             reached.update(noisy.intersection(node.args))
     return {node for node in reached if node.op == "state" or is_noise(node)}
 
@@ -164,8 +166,6 @@ def _repeats(program: Program, comparison: Comparison, dependence: Dependence) -
         row = operation(node)
         if row.picks and (row.elementwise or unwrapped(level).shape == ()):
             pending += node.args
-        elif not FreshNoise(
-            graph, node, candidates(graph, node), dependence.noisy
-        ).sure:
+        elif not FreshNoise(graph, node, candidates(graph, node), dependence).sure:
             return False
     return True

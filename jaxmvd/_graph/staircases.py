@@ -18,6 +18,8 @@ from .nodes import Node
 
 # The scope inside which the tracer takes every comparison to be harmless.
 CONTINUOUS = "jaxmvd_continuous"
+# The scope of the flag that a sampler has operands out of its range.
+OUT_OF_RANGE = "jaxmvd_out_of_range"
 # The most values whose order is written as a comparison for each pair.
 LARGEST_SORT = 32
 _LARGEST_PAIRED_ARGMAX = 6

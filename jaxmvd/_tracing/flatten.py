@@ -58,6 +58,8 @@ class Flattener(Builder):
         elif like.size <= _LARGEST_PATTERN and not (_is_key(like) or _is_traced(value)):
             zeros = np.asarray(value) == 0
             facts = {"zeros": zeros} if is_real(like.dtype) and zeros.any() else {}
+            if is_real(like.dtype) and np.isinf(value).any():
+                facts["infinite"] = np.True_
         if name not in self._lifted:
             self._lifted[name] = self.graph.input("const", like, varies=False, **facts)
             self.consts[self._lifted[name]] = value

@@ -28,7 +28,7 @@ from .._distributions.discrete import (
 )
 from .._distributions.gamma import LogGammaLaw
 from .._distributions.primitives import draw
-from .._graph.staircases import CONTINUOUS
+from .._graph.staircases import CONTINUOUS, OUT_OF_RANGE
 from . import jaxprs
 from .sources import defined_in, jax_function, within
 
@@ -61,15 +61,21 @@ def _for_each_key(sample: Sampler) -> Sampler:
     return sampler
 
 
+def _flagged(inside: Array) -> Array:
+    """The opposite, marked for the analysis."""
+    with jax.named_scope(OUT_OF_RANGE):
+        return jax.lax.bitwise_not(inside)
+
+
 def _checked(valid: Callable[..., Array], invalid: float, sample: Sampler) -> Sampler:
     """Out of range JAX's samplers give `invalid`, which a model may then discard."""
 
     def checked(key: Array, *parameters: Array) -> Array:
         parameters = tuple(x.astype(jnp.result_type(x, float)) for x in parameters)
         with jax.named_scope(CONTINUOUS):
-            inside = valid(*parameters)
-        value = sample(key, *(jnp.where(inside, x, 1) for x in parameters))
-        return jnp.where(inside, value, invalid)
+            outside = _flagged(valid(*parameters))
+        value = sample(key, *(jnp.where(outside, 1, x) for x in parameters))
+        return jnp.where(outside, invalid, value)
 
     return _for_each_key(checked)
 
@@ -92,10 +98,10 @@ def _binomial(key: Array, count: Array, probs: Array) -> Array:
 def categorical(key: Array, logits: Array, *, axis: int, full: Any, like: Any) -> Array:
     logits = jnp.moveaxis(jnp.broadcast_to(logits, full), axis, -1)
     with jax.named_scope(CONTINUOUS):
-        usable = jnp.isfinite(logits.max(-1, keepdims=True))
-        best = jnp.where(logits == logits.max(-1, keepdims=True), 0, -jnp.inf)
-        best = jnp.where(jnp.isnan(logits).any(-1, keepdims=True), 0, best)
-    law = Categorical(logits=jnp.where(usable, logits, best))
+        # Where no noise can change the largest logit, JAX takes the first such.
+        certain = _flagged(jax.lax.is_finite(logits.max(-1, keepdims=True)))
+        first = jnp.arange(logits.shape[-1]) == logits.argmax(-1, keepdims=True)
+    law = Categorical(logits=jnp.where(certain, jnp.where(first, 0, -jnp.inf), logits))
     return law.sample(key).astype(like.dtype)
 
 

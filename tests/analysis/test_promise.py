@@ -154,6 +154,7 @@ def test_a_cast_from_float64_to_float32():
         assert_matches(shifted(lambda x: x.astype(jnp.float32) > 0), 0.3, cdf)
 
 
+@pytest.mark.slow
 def test_a_complex_size():
     def cost(c, key):
         z = normal(key, 2)
@@ -685,3 +686,85 @@ def test_a_common_shock_in_small_units():
         return mvd.expect(mvd.Chain(step, lambda key: 2e-5 * normal(key)), 1, key)
 
     assert_refused(loss, 1e-5, "both sides alike")
+
+
+def _root(y):
+    return lax.while_loop(
+        lambda r: abs(r * r - y) > 1e-4, lambda r: (r + y / r) / 2, 1 + y
+    )
+
+
+def _coin(key, heads, tails):
+    return jnp.where(jr.bernoulli(jr.fold_in(key, 1)), heads, tails)
+
+
+def _draw(key):
+    return jr.exponential(jr.fold_in(key, 2))
+
+
+def _from_noise(init, value):
+    def loss(t, key):
+        chain = mvd.Chain(lambda x, key: (x, value(x, key) > t), init)
+        return mvd.expect(chain, 1, key, method=mvd.Phantom())
+
+    return loss
+
+
+@pytest.mark.parametrize(
+    "init",
+    [
+        lambda key: 3 * jr.uniform(key) % 1,
+        slow(lambda key: jnp.arctan2(*jr.normal(key, (2,)))),
+        slow(lambda key: _root(jr.exponential(key))),
+        slow(lambda key: lax.sort_key_val(*jr.uniform(key, (2, 3)))[1][0]),
+    ],
+)
+def test_old_noise_behind_a_jump_that_nothing_moves(init):
+    loss = _from_noise(init, lambda x, key: jnp.minimum(x, _draw(key)))
+    assert_refused(loss, 0.5, "no draw of the same step")
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        lambda x, key: x + jax.nn.sigmoid(_draw(key) + _coin(key, 0, -jnp.inf)),
+        slow(lambda x, key: x + jnp.exp(_draw(key) + jnp.log(_coin(key, 0.0, 1.0)))),
+        slow(lambda x, key: x + _draw(key) / _coin(key, 2, jnp.inf)),
+        slow(lambda x, key: x * _coin(key, 1.3, 1.0) ** _draw(key)),
+        slow(
+            lambda x, key: (
+                x + jnp.take(_draw(key)[None], _coin(key, 0, 1), fill_value=0)
+            )
+        ),
+    ],
+)
+def test_a_draw_that_is_lost_on_some_paths(value):
+    assert_refused(_from_noise(jr.uniform, value), 0.5, "no draw of the same step")
+
+
+@pytest.mark.parametrize(
+    "sample",
+    [
+        lambda key, x: jr.poisson(key, x[0]),
+        slow(lambda key, x: jnp.nan_to_num(jr.binomial(key, 5.0, x[0]))),
+        slow(lambda key, x: jr.categorical(key, jnp.log(jnp.maximum(x, 0)))),
+    ],
+)
+def test_a_sampler_whose_operand_leaves_its_range(sample):
+    def cost(t, key):
+        first, second = jr.split(key)
+        return sample(first, t + jr.normal(second, (2,)))
+
+    assert_refused(once(cost, method=mvd.Phantom()), 0.5, "out of its range")
+
+
+@pytest.mark.slow
+def test_a_category_when_none_is_allowed():
+    """JAX then takes the first."""
+
+    def cost(t, key):
+        first, second = jr.split(key)
+        allowed = t + jr.normal(second, (2,)) > 0
+        return jr.categorical(first, jnp.where(allowed, 0, -jnp.inf))
+
+    assert_matches(once(cost), 0.3, lambda t: cdf(t) * (1 - cdf(t) / 2), cap=0.03)

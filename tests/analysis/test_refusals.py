@@ -42,6 +42,7 @@ def test_a_long_order():
     )
 
 
+@pytest.mark.slow
 def test_roots_that_are_too_close():
     loss = once(lambda t, key: jnp.sin(50 * mvd.Normal().sample(key)) < t)
     refused(loss, "too close together")
@@ -91,6 +92,7 @@ def test_demand_that_is_often_zero_under_a_drifting_threshold():
     refused(loss, "on some paths no draw")
 
 
+@pytest.mark.slow
 def test_noise_that_cancels():
     def loss(t, key):
         def step(x, key):
@@ -134,6 +136,7 @@ def test_a_threshold_on_an_integer():
     refused(once(lambda t, key: mvd.Poisson(2.0).sample(key) < t), "staircase")
 
 
+@pytest.mark.slow
 def test_the_remedy_of_a_randomised_threshold_finds_the_best_integer_policy():
     found, best = integer_policy.main()
     assert found == best

@@ -15,7 +15,7 @@ import jaxmvd as mvd
 from examples.inventory_exact import exact_cost
 
 from .. import oracles
-from ..measure import assert_gradient, assert_matches
+from ..measure import assert_gradient, assert_matches, named
 from ..models import once
 
 cdf, mean = stats.norm.cdf, oracles.normal_mean
@@ -80,7 +80,7 @@ ONE_DRAW = {
 }
 
 
-@pytest.mark.parametrize("cost, oracle", ONE_DRAW.values(), ids=ONE_DRAW)
+@named("cost, oracle", ONE_DRAW, slow=["through ndtr", "through softplus"])
 def test_comparisons_on_one_draw(cost, oracle):
     assert_matches(once(lambda t, key: cost(t, normal(key))), 0.4, oracle)
 
@@ -212,7 +212,20 @@ SEVERAL_DRAWS = {
 }
 
 
-@pytest.mark.parametrize("cost, oracle", SEVERAL_DRAWS.values(), ids=SEVERAL_DRAWS)
+@named(
+    "cost, oracle",
+    SEVERAL_DRAWS,
+    slow=[
+        "a count on the tested draw",
+        "a long argmax",
+        "a maximum",
+        "a norm",
+        "a sum of assets",
+        "argsort",
+        "switch",
+        "twins whose draws push opposite ways",
+    ],
+)
 def test_several_draws(cost, oracle):
     assert_matches(with_keys(cost), 0.4, oracle)
 
@@ -241,6 +254,7 @@ def test_a_comparison_three_steps_after_its_noise():
 
 
 @pytest.mark.parametrize("reorders", [True, False])
+@pytest.mark.slow
 def test_demand_that_is_often_zero(reorders):
     """Without reorders, one crossing counts again on each step that has no demand."""
 

@@ -202,6 +202,7 @@ def test_an_epidemic_never_tries_an_impossible_infection():
     assert_matches(loss, 0.25, lambda beta: sum(3 * (1 - beta) ** np.arange(1, 13)))
 
 
+@pytest.mark.slow
 def test_float64():
     with jax.enable_x64():
         assert models.ruin(0.0, jax.random.key(0)).dtype == jnp.float64

@@ -14,6 +14,7 @@ from ..measure import assert_matches
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_an_inventory_with_a_lead_time():
     """The stock is an earlier position less two periods' demands."""
 

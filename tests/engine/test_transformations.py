@@ -14,7 +14,7 @@ import jaxmvd as mvd
 from jaxmvd._engine import chunks, loop, rule
 
 from .. import models
-from ..measure import assert_gradient, assert_mean, methods, repeat
+from ..measure import assert_gradient, assert_mean, methods, named, repeat
 
 KEY = jax.random.key(0)
 close = functools.partial(np.testing.assert_allclose, rtol=2e-4, atol=1e-4)
@@ -30,7 +30,7 @@ CASES = {
 cases = pytest.mark.parametrize("loss, params", CASES.values(), ids=CASES)
 
 
-@cases
+@named("loss, params", CASES, slow=["discrete", "until"])
 def test_jit_grad_jvp_jacfwd_jacrev(loss, params):
     value, gradient = jax.value_and_grad(loss)(params, KEY)
     assert np.all(gradient != 0)
@@ -56,6 +56,7 @@ def test_vmap_over_parameters_and_keys(loss, params):
 
 
 @cases
+@pytest.mark.slow
 def test_inside_scan(loss, params):
     keys = jax.random.split(KEY, 3)
 
@@ -111,7 +112,7 @@ def test_the_tape_and_the_forward_jacobian_agree(horizon, monkeypatch):
     close(jax.grad(_weighted)(weights, KEY, horizon), taped, atol=1e-3)
 
 
-@methods(mvd.Auto(), mvd.Score())
+@methods(mvd.Auto(), slow=[mvd.Score()])
 def test_chunks_do_not_change_the_result(method, monkeypatch):
     loss = functools.partial(models.ruin, paths=5003, method=method)
     whole = jax.value_and_grad(loss)(0.1, KEY)

@@ -41,6 +41,7 @@ def exact_protein(rates):
     ],
     ids=["queue", "ruin", "genes"],
 )
+@pytest.mark.slow
 def test_less_variance_than_plain_phantoms(loss, point, oracle, gain):
     repeats = 200 if gain < 10 else 40
     ours = gradients(loss, point, repeats)

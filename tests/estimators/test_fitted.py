@@ -47,6 +47,7 @@ def spread(p, discount=1.0, steps=5):
     return (squares * discount ** np.arange(steps)).sum()
 
 
+@pytest.mark.slow
 def test_many_coins():
     assert_fitted(spreading, 0.1)
     assert_matches(spreading, 0.1, spread)

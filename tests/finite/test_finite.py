@@ -70,6 +70,7 @@ def nearly_decomposable():
 
 @pytest.mark.parametrize("make", [stiff_birth_and_death, nearly_decomposable])
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_stiff_chains_against_rational_arithmetic(make, mode):
     def both(theta, links, change):
         P = completed(links + theta * change)
@@ -162,6 +163,7 @@ def in_both_modes(P, change, weights):
 
 @settings(max_examples=60, deadline=None, derandomize=True, database=None)
 @given(st.integers(0, 10**6), st.sampled_from([0.1, 0.3, 1.0]))
+@pytest.mark.slow
 def test_random_matrices_with_zeros_and_transient_states(seed, density):
     rng = np.random.default_rng(seed)
     P = rng.uniform(0.1, 1, (SIZE, SIZE)) * (rng.random((SIZE, SIZE)) < density)
@@ -203,6 +205,7 @@ def test_far_states_of_a_transient_law_and_several_times():
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e-14])
+@pytest.mark.slow
 def test_the_gap_of_a_complex_pair(scale):
     def gap(p):
         return finite.spectral_gap(completed(scale * p * jnp.roll(jnp.eye(3), 1, 1)))

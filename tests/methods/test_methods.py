@@ -152,6 +152,7 @@ def variance_a_path(loss, point, paths=4096):
 
 
 @pytest.mark.parametrize("method, most", [(mvd.GLR(), 30), (mvd.Phantom(), 12)])
+@pytest.mark.slow
 def test_the_variance_on_ruin(method, most):
     assert (
         variance_a_path(functools.partial(models.ruin, method=method), 0.0, 1024) < most
@@ -203,6 +204,7 @@ def test_auto_holds_only_the_draw_that_needs_it():
 
 
 @pytest.mark.parametrize("method", ["continuous", "Score"])
+@pytest.mark.slow
 def test_held_draws_under_vmap_and_in_a_mixture(method):
     def cost(t, key):
         def one(key, scale):

@@ -53,6 +53,7 @@ def test_md1_has_times_that_can_move():
     assert_matches(loss, [0.5, 0.8], oracle)
 
 
+@pytest.mark.slow
 def test_age_replacement_at_a_fixed_age():
     """The time until the first failure. A replacement restarts both clocks."""
 

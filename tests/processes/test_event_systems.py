@@ -45,8 +45,8 @@ def test_the_oracle_gives_the_reference_figures():
         for method, slow in (
             (mvd.Auto(), n == 2),
             (mvd.Score(), True),
-            (mvd.SPA(), False),
-            (mvd.Dynkin(), False),
+            (mvd.SPA(), n == 2),
+            (mvd.Dynkin(), n == 2),
         )
     ],
     ids=repr,
@@ -152,7 +152,7 @@ def test_a_loss_queue(method):
     assert_matches(functools.partial(loss_queue, method=method), [1.5, 1], oracle)
 
 
-@methods(mvd.SPA(), mvd.Dynkin())
+@methods(mvd.Dynkin(), slow=[mvd.SPA()])
 def test_a_loss_queue_is_refused_but_can_be_simulated(method):
     rates = jnp.array([1.5, 1])
     with pytest.raises(mvd.BiasError, match="order of two events(.|\n)*def fire"):

@@ -77,6 +77,7 @@ def test_the_state_after_some_events(method):
 
 
 @methods(mvd.Auto(), mvd.Score())
+@pytest.mark.slow
 def test_the_time_until_a_stop(method):
     def loss(rates, key):
         whole = models.MachineRepair(*rates).process()
@@ -89,7 +90,7 @@ def test_the_time_until_a_stop(method):
     assert_matches(loss, [0.5, 1.5], oracle, cap=0.02)
 
 
-@methods(mvd.Auto(), mvd.Score(), mvd.SPA(), mvd.Dynkin())
+@methods(mvd.Dynkin(), slow=[mvd.Auto(), mvd.Score(), mvd.SPA()])
 def test_gene_expression(method):
     """To the time 30 for `Auto`. Translation does not commute with the last decay."""
 
@@ -115,7 +116,7 @@ def births(rate, init=0):
     )
 
 
-@methods(mvd.Auto(), mvd.Score(), mvd.SPA(), mvd.Dynkin(), mvd.SingleRun())
+@methods(mvd.Score(), mvd.SPA(), mvd.Dynkin(), mvd.SingleRun(), slow=[mvd.Auto()])
 def test_pure_birth(method):
     def loss(params, key):
         horizon = mvd.Time(params[1])
@@ -125,6 +126,7 @@ def test_pure_birth(method):
     assert_matches(loss, point, np.prod, cap=0.02)
 
 
+@pytest.mark.slow
 def test_a_rate_of_zero_and_a_random_start():
     def loss(params, key, **options):
         process = births(params[0], mvd.Poisson(params[1]).sample)
@@ -149,6 +151,7 @@ def test_a_table_of_many_events_with_absorbing_states():
     assert_matches(loss, 1.2, lambda up: 12 * (1 - up**-9) / (1 - up**-12), cap=0.03)
 
 
+@pytest.mark.slow
 def test_a_parameter_in_the_jump_and_the_tape():
     def loss(params, key):
         process = mvd.JumpProcess(
@@ -163,6 +166,7 @@ def test_a_parameter_in_the_jump_and_the_tape():
     assert_matches(loss, np.full(16, 0.125), oracle)
 
 
+@pytest.mark.slow
 def test_remark_7_4_on_a_scale_parameter():
     """Both methods are Qf(Z_t) times the integral of q' / q, path by path."""
 

@@ -102,6 +102,7 @@ def test_a_time_average():
     assert_jacobian(totals, [1, 1.5], oracle)
 
 
+@pytest.mark.slow
 def test_a_time_average_of_an_event_system():
     """A part alternates between a Weibull life and a log-normal repair."""
 

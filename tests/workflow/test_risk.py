@@ -125,6 +125,7 @@ MOVING_ATOMS = {
 
 
 @pytest.mark.parametrize("name", MOVING_ATOMS)
+@pytest.mark.slow
 def test_cvar_at_an_atom_that_moves(name):
     cost, steps, slope = MOVING_ATOMS[name]
 
