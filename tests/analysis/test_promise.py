@@ -768,3 +768,17 @@ def test_a_category_when_none_is_allowed():
         return jr.categorical(first, jnp.where(allowed, 0, -jnp.inf))
 
     assert_matches(once(cost), 0.3, lambda t: cdf(t) * (1 - cdf(t) / 2), cap=0.03)
+
+
+@pytest.mark.slow
+def test_a_searched_root_on_the_kink_of_a_clip():
+    def cost(t, key):
+        total = jnp.exp(0.4 * jr.normal(key, (2,)) - t).sum() - 2
+        return jnp.clip(total, -1, 0.5) == 0.5
+
+    def exact(t):
+        room = 2.5 * np.exp(t)
+        below = lambda z: pdf(z) * cdf(np.log(room - np.exp(0.4 * z)) / 0.4)  # noqa: E731
+        return 1 - integrate.quad(below, -12, np.log(room) / 0.4, epsabs=1e-12)[0]
+
+    assert_matches(once(cost, method=mvd.Phantom()), 0.1, exact)

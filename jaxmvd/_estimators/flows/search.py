@@ -104,10 +104,17 @@ def search(
 
     roots, missing = [], jnp.asarray(False)
     for ends in found.kept:
-        values, steepness = jax.vmap(sides)(jnp.stack(ends))
+        # Computed again, both may round onto the flat side of a kink, as of `clip`.
+        off = jnp.finfo(sample.dtype).eps ** (2 / 3) * (view.spread + abs(ends[0]))
+        probes = jnp.stack([*ends, ends[0] - off, ends[1] + off]).astype(sample.dtype)
+        values, steepness = jax.vmap(sides)(probes)
+        flat = (steepness[:2] == 0).all(0)
+        steepness = jnp.where(flat, steepness[2:], steepness[:2])
         left = (abs(steepness[0]) > abs(steepness[1])) | jnp.isnan(steepness[1])
-        point, value, slope = (jnp.where(left, *x) for x in (ends, values, steepness))
-        error = pick(view.rounding(gap, point), gap.shape, element)
+        point, probe, value, slope = (
+            jnp.where(left, *x) for x in (ends, probes[2:], values[:2], steepness)
+        )
+        error = pick(view.rounding(gap, probe), gap.shape, element)
         # Where the sides are equal but for rounding, the outcome flips at random.
         point = jnp.where((slope == 0) & (abs(value) <= WIDE * error), jnp.nan, point)
         roots.append(floored(view, Root(point, error / abs(slope))))
