@@ -222,6 +222,22 @@ def test_a_start_where_a_constraint_is_broken_and_flat():
     assert_near(result, 50, 0.3)
 
 
+@pytest.mark.parametrize("means", [[5000.0], [4.0, 40000.0]])
+def test_chances_that_start_far_below_their_thresholds(means):
+    means = np.array(means)
+
+    def constraints(q, key):
+        z = (q / means - 1) / 0.03 + 0.05 * normal(key, q.shape)
+        return jax.scipy.stats.norm.sf(z) - 0.05
+
+    options = {"bounds": (0, None), "constraints": constraints}
+    result = mvd.tune(
+        lambda q, _: (q / means).sum(), jnp.ones(len(means)), KEY, **options
+    )
+    exact = means * (1 + 0.03 * np.hypot(1, 0.05) * stats.norm.isf(0.05))
+    assert_near(result, exact, 0.002 * means)
+
+
 def test_whole_and_real_parameters():
     def loss(params, key):
         def cost(n, key):

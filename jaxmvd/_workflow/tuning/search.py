@@ -8,6 +8,7 @@ takes in a share `gain` of each new run, which falls once noise rules the steps.
 import numpy as np
 
 from .curvature import Curvature, Probes
+from .plateaus import plateaus
 from .runs import Runs, Sample
 from .space import Mask, Space, Vector
 from .strides import Strides
@@ -79,7 +80,9 @@ class Search:
         least = 1 / (1 + 12 * late)
         self.gain = gain = float(np.clip(2.5 * strides.agreement - 0.75, least, 1))
         slopes, excess = sample.slopes, sample.values[1:]
-        if self._is_blind():
+        flat = plateaus(self.samples, strides.length)
+        strides.limit(flat.widths)
+        if flat.lost:  # A constraint mostly opposes the loss, so the search climbs.
             slopes = np.vstack([-slopes[0], slopes[1:]])
         if self._model is None:
             self.prices = np.zeros(len(excess))
@@ -94,6 +97,8 @@ class Search:
             self._surprises = [*self._surprises[-_RECENT:], abs(excess - old.excess)]
             excess = old.excess + gain * (excess - old.excess)
             normals = old.normals + gain * (normals - old.normals)
+        excess = np.where(flat.bracketed, sample.values[1:], excess)
+        normals = np.where(flat.bracketed[:, None], flat.normals, normals)
         slope = gain * lagrangian + (1 - gain) * self._held - self.prices @ normals
         model = self.model(np.vstack([slope, normals]), excess, x)
 
@@ -128,18 +133,6 @@ class Search:
         squares = self.strides.length**2 * self.space.free
         size = np.maximum(normals**2 @ squares, 1e-100)
         return ((noise / size)[:, None] * abs(normals) * squares).max(0, initial=0)
-
-    def _is_blind(self) -> bool:
-        """Whether a constraint was never met, and has no slope to say where it would be.
-
-        A constraint mostly opposes the loss, so the search then climbs.
-        """
-        last = self.samples[-1]
-        flat = (last.values[1:] > 0) & ~last.slopes[1:].any(1)
-        return any(
-            all(one.values[row] > 0 for one in self.samples[::-1])
-            for row in 1 + np.flatnonzero(flat)
-        )
 
     def _room(self, x: Vector) -> np.ndarray:
         """How far down and up to go at once. A loss often has a pole at its bound."""

@@ -10,7 +10,7 @@ from .space import Vector
 
 # The penalty on a constraint, in units in which the curvature is 1.
 _STIFFNESS = 1e8
-_TINY = 1e-150
+_TINY, _LEAST_SLACK = 1e-150, 1e-10
 _PRECISE = {"ftol": 1e-15, "gtol": 1e-12, "maxiter": 200}
 
 
@@ -53,6 +53,8 @@ def solve(model: Model, low: Vector, high: Vector) -> tuple[Vector, Vector]:
     norms = np.linalg.norm(normals, axis=1)
     moved = norms > _TINY
     normals, excess = normals[moved] / norms[moved, None], excess[moved] / norms[moved]
+    # One that is far out of reach would leave the others no digits.
+    excess = np.minimum(excess, 4 * abs(normals) @ np.maximum(-low, high))
     excess = excess - _out_of_reach(excess, normals, low, high)
     size = max(abs(slope).max(), excess.max(initial=0), _TINY)
     scaled = slope / size, excess / size, normals, low / size, high / size
@@ -124,4 +126,4 @@ def _dense(
     box = np.append(low, np.zeros(m)), np.append(high, np.full(m, np.inf))
     found = optimize.lsq_linear(matrix, target, box, "bvls", tol=1e-14, max_iter=500).x
     prices = _STIFFNESS * np.maximum(excess + normals @ found[:n], 0)
-    return found[:n], np.where(found[n:] > 0, 0, prices)
+    return found[:n], np.where(found[n:] > _LEAST_SLACK, 0, prices)
