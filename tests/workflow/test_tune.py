@@ -238,6 +238,23 @@ def test_chances_that_start_far_below_their_thresholds(means):
     assert_near(result, exact, 0.002 * means)
 
 
+def test_the_gain_counts_the_noise_of_a_constraint():
+    """Its mean over about 100 runs is off by about 1, at a price of 3."""
+    result = mvd.tune(
+        lambda x, _: 3 * x, 60.0, KEY, constraints=lambda x, k: 50 - x + 10 * normal(k)
+    )
+    assert result.status == "noisy" and 1.5 < result.gain < 6
+
+
+def test_a_flat_constraint_whose_only_slope_meets_a_bound():
+    def constraints(x, key):
+        return jnp.clip(200 - x[0] + normal(key), -10, 10) - 1e-9 * x[1]
+
+    options = {"bounds": (0, np.array([np.inf, 0.5])), "constraints": constraints}
+    result = mvd.tune(lambda x, _: x.sum(), jnp.array([100.0, 0.1]), KEY, **options)
+    assert result.status != "infeasible" and abs(result.params[0] - 200) < 1
+
+
 def test_whole_and_real_parameters():
     def loss(params, key):
         def cost(n, key):

@@ -15,6 +15,8 @@ LEVEL = 0.95
 SURE = 4.0
 # A parameter is not known if this share of it lies in directions that may be flat.
 _INVOLVED, _HUGE = 0.02, 1e6
+# That of a standard normal.
+_MEAN_SIZE = (2 / np.pi) ** 0.5
 
 
 class Precision(NamedTuple):
@@ -83,6 +85,9 @@ def precision_of(search: Search, tail: Tail) -> Precision:
     )
     reach[~held & travelling.any()] = np.inf
     regret = abs(float((moves * bent).sum())) / runs**2 / 2
+    # A misplaced constraint costs its price, or breaks by as much.
+    misplaced = _MEAN_SIZE * standard_error(tail.excess_noise[:, active])
+    regret += float(tail.prices[active] @ misplaced)
     if (unknown & (tail.slope_noise.any(0) | (tail.pull != 0))[free]).any():
         regret = np.inf
     return Precision(reach, regret, travelling)

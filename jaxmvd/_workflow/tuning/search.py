@@ -80,7 +80,7 @@ class Search:
         least = 1 / (1 + 12 * late)
         self.gain = gain = float(np.clip(2.5 * strides.agreement - 0.75, least, 1))
         slopes, excess = sample.slopes, sample.values[1:]
-        flat = plateaus(self.samples, strides.length)
+        flat = plateaus(self.samples, strides.length, space)
         strides.limit(flat.widths)
         if flat.lost:  # A constraint mostly opposes the loss, so the search climbs.
             slopes = np.vstack([-slopes[0], slopes[1:]])
