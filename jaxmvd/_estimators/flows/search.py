@@ -109,12 +109,14 @@ def search(
         probes = jnp.stack([*ends, ends[0] - off, ends[1] + off]).astype(sample.dtype)
         values, steepness = jax.vmap(sides)(probes)
         flat = (steepness[:2] == 0).all(0)
-        steepness = jnp.where(flat, steepness[2:], steepness[:2])
-        left = (abs(steepness[0]) > abs(steepness[1])) | jnp.isnan(steepness[1])
-        point, probe, value, slope = (
-            jnp.where(left, *x) for x in (ends, probes[2:], values[:2], steepness)
+        probes, values, steepness = (
+            jnp.where(flat, x[2:], x[:2]) for x in (probes, values, steepness)
         )
-        error = pick(view.rounding(gap, probe), gap.shape, element)
+        left = (abs(steepness[0]) > abs(steepness[1])) | jnp.isnan(steepness[1])
+        point, value, slope = (jnp.where(left, *x) for x in (probes, values, steepness))
+        error = pick(view.rounding(gap, point), gap.shape, element)
+        back = flat & (abs(value) < 2 * off * abs(slope) + error) & (slope != 0)
+        point = jnp.where(back, point - value / slope, point).astype(sample.dtype)
         # Where the sides are equal but for rounding, the outcome flips at random.
         point = jnp.where((slope == 0) & (abs(value) <= WIDE * error), jnp.nan, point)
         roots.append(floored(view, Root(point, error / abs(slope))))
