@@ -255,6 +255,15 @@ def test_a_flat_constraint_whose_only_slope_meets_a_bound():
     assert result.status != "infeasible" and abs(result.params[0] - 200) < 1
 
 
+@pytest.mark.parametrize("start", [1e3, 2.5e4, 6e4])
+def test_a_narrow_and_lopsided_valley(start):
+    def loss(q, key):
+        left = q - 3e4 - 150 * normal(key, 256)
+        return jnp.maximum(left, -9 * left).mean()
+
+    assert_near(mvd.tune(loss, start, KEY), stats.norm.ppf(0.9, 3e4, 150), 5)
+
+
 def test_whole_and_real_parameters():
     def loss(params, key):
         def cost(n, key):

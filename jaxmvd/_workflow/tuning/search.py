@@ -18,6 +18,10 @@ from .subproblem import Model, solve
 _SCOUTING, _MOST_SCOUTING = 0.25, 60
 _MOST_PROBED = 40
 _RECENT = 8
+# A fall in the loss is clear if it is this many times its noise.
+_CLEAR = 4
+# Two slopes on one straight flank differ by at most this share.
+_STRAIGHT = 0.05
 # A step takes this share of the way to a bound, until that is this many first strides.
 _TOWARDS_BOUND, _SNAP = 0.5, 0.02
 # A parameter has run away once it is this many of its first strides from the start.
@@ -80,6 +84,7 @@ class Search:
         least = 1 / (1 + 12 * late)
         self.gain = gain = float(np.clip(2.5 * strides.agreement - 0.75, least, 1))
         slopes, excess = sample.slopes, sample.values[1:]
+        strides.limit(self._overshoot() / 3)
         flat = plateaus(self.samples, strides.length, space)
         strides.limit(flat.widths)
         if flat.lost:  # A constraint mostly opposes the loss, so the search climbs.
@@ -133,6 +138,27 @@ class Search:
         squares = self.strides.length**2 * self.space.free
         size = np.maximum(normals**2 @ squares, 1e-100)
         return ((noise / size)[:, None] * abs(normals) * squares).max(0, initial=0)
+
+    def _overshoot(self) -> Vector:
+        """The last step, where a slope turned in it beyond all noise, and else infinite.
+
+        On a lopsided loss the many steps down the gentle side would undo each shrinking.
+        """
+        if len(self.samples) < 4:
+            return np.full(len(self.x), np.inf)
+        places, values, slopes = map(
+            np.array, zip(*self.samples[-_RECENT:], strict=True)
+        )
+        weights, steps = np.append(1, self.prices), np.diff(places, axis=0)
+        slopes = weights @ slopes
+        # With no noise, each change in the loss lies between those of the two slopes.
+        ends = np.sort([slopes[:-1] * steps, slopes[1:] * steps], axis=0).sum(2)
+        changes = np.diff(values @ weights)
+        noise = abs(changes - np.clip(changes, *ends)).mean()
+        straight = abs(slopes[-2] - slopes[-3]) <= _STRAIGHT * abs(slopes[-2])
+        sure = straight & (-slopes[-2] * steps[-1] > _CLEAR * noise)
+        sure &= slopes[-1] * steps[-1] > 0
+        return np.where(sure, abs(steps[-1]), np.inf)
 
     def _room(self, x: Vector) -> np.ndarray:
         """How far down and up to go at once. A loss often has a pole at its bound."""
