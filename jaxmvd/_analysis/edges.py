@@ -119,7 +119,7 @@ class _Edges:
                 continue
             needs = sorted(conditions[node])
             test = functools.partial(_lost, [case for _, case in needs], hidden)
-            floats = [arg for arg in node.args if arg.real]
+            floats = [arg for arg in maker(node).args if arg.real]
             operands = node, floats, [x for x, _ in needs], direct if hidden else []
             bad = self._builder.call(test, *operands)
             checks.append(Check(bad, refusals.beyond_domain(node)))

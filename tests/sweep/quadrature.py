@@ -43,6 +43,7 @@ DOMAINS = {
     "within (-1, 1)": lambda x: 0.9 * jnp.tanh(x / 2),
     "within (0, 1)": lambda x: 0.5 + 0.4 * jnp.tanh(x / 2),
     "above 1": lambda x: 1.2 + jnp.exp(x / 2),
+    "negative": lambda x: -jnp.exp(x / 2),
     "often 0": lambda x: jnp.maximum(x, 0),
     "mostly 0": lambda x: jnp.maximum(x - 1, 0),
     "seldom 0": lambda x: jnp.maximum(x + 1, 0),
