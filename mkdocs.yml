@@ -16,6 +16,9 @@ nav:
   - performance.md
   - api.md
   - architecture.md
+exclude_docs: |
+  *.py
+  __pycache__/
 validation:
   anchors: warn
   omitted_files: warn
@@ -28,6 +31,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [docs/signatures.py]
             heading_level: 3
             show_bases: false
             show_root_full_path: false
