@@ -115,6 +115,14 @@ def test_a_loss_with_no_minimum():
     assert result.status == "unbounded"
 
 
+def test_a_whole_number_that_outgrows_its_type():
+    loss = ramps(lambda n, key: -n * (1 + 0.1 * normal(key)))
+    with pytest.warns(RuntimeWarning, match="no minimum"):
+        assert mvd.tune(loss, 10, KEY, integer=True).status == "unbounded"
+    with pytest.raises(ValueError, match="`params` is too large"):
+        mvd.tune(loss, 2**25, KEY, integer=True)
+
+
 @pytest.mark.parametrize("f", [lambda x: jnp.exp(-x), lambda x: 1 / x])
 def test_a_loss_that_levels_off_is_not_settled(f):
     result = mvd.tune(lambda x, key: f(x) * (1 + 0.1 * normal(key)), 1.0, KEY)
@@ -149,6 +157,19 @@ def test_a_flat_valley_has_no_intervals():
 def test_an_unused_parameter_has_no_interval():
     result = mvd.tune(lambda x, key: bowl(x[0], key), jnp.zeros(2), KEY)
     assert np.isinf(result.interval[1]).tolist() == [False, True]
+
+
+def test_a_parameter_that_only_the_constraints_feel():
+    """The least sample, and a limit for its mean that tells a mean of 0 from one of 0.3."""
+
+    def risks(x, key):
+        gaps = jnp.array([-x[1], x[1] - 0.3]) * jnp.sqrt(x[0])
+        return jax.scipy.stats.norm.cdf(gaps) - 0.05 + 0.001 * normal(key, 2)
+
+    start, bounds = jnp.array([50.0, 0.15]), (0, 500)
+    result = mvd.tune(lambda x, key: x[0], start, KEY, constraints=risks, bounds=bounds)
+    exact = (2 * stats.norm.isf(0.05) / 0.3) ** 2, 0.15
+    np.testing.assert_allclose(result.params, exact, rtol=0.01)
 
 
 def test_whole_numbers():

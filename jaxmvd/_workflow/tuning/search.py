@@ -125,6 +125,7 @@ class Search:
         self.x = np.select([at_low, at_high], [space.low, space.high], x + step)
         strides.adapt(self.x, self.x - x, gain, calm, self._blur(excess, normals))
         self.runaway = abs(self.x - space.start) > _FAR * np.maximum(strides.first, 0.1)
+        self.runaway |= space.uncountable(self.x)
 
     def _blur(self, excess: Vector, normals: np.ndarray) -> Vector:
         """How far the noise of the nearby constraints moves each parameter.

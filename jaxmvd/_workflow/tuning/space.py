@@ -33,6 +33,10 @@ class Space:
     def rounded(self, x: Vector) -> Vector:
         return np.where(self.whole, np.round(x) + 0.0, x)
 
+    def uncountable(self, x: Vector) -> Mask:
+        """The whole parameters that are too large for their type to add 1 to them."""
+        return self.whole & self.free & (self.eps * abs(x) >= 2)
+
     def off_whole(self, x: Vector) -> Vector:
         """Just beside a whole value, so that no slope looks beyond a bound."""
         hair = np.maximum(1e-4, self.eps * abs(x))
@@ -62,7 +66,7 @@ def space_of(params: PyTree, floats: PyTree, bounds: Any, integer: Any) -> Space
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise TypeError(
             "`bounds` must be `(low, high)`, each a number, None or a pytree like "
-            f"`params`, but got {bounds!r}."
+            f"`params`, such as `({{'a': 0, 'b': 1}}, {{'b': 5}})`, but got {bounds!r}."
         )
     leaves = [np.asarray(leaf) for leaf in jax.device_get(jax.tree.leaves(floats))]
     tuned = list(map(eqx.is_inexact_array_like, jax.tree.leaves(params)))
@@ -92,7 +96,14 @@ def space_of(params: PyTree, floats: PyTree, bounds: Any, integer: Any) -> Space
     )
     inner = _inwards(low, leaves, np.inf), _inwards(high, leaves, -np.inf)
     low, high = np.where(inner[0] <= inner[1], inner, (low, high))
-    return Space(np.clip(start, low, high), low, high, whole, eps)
+    space = Space(np.clip(start, low, high), low, high, whole, eps)
+    if space.uncountable(space.start).any():
+        raise ValueError(
+            "An `integer` parameter in `params` is too large for its float type to hold "
+            "each whole number: float32 does so up to 16,777,216. Count in larger "
+            "units, or enable float64."
+        )
+    return space
 
 
 def _inwards(bound: Vector, leaves: list[np.ndarray], towards: float) -> Vector:

@@ -41,8 +41,14 @@ class Strides:
 
     @property
     def metric(self) -> Vector:
-        """The curvature at which the usual slope gives a step of one stride."""
-        return np.maximum(np.sqrt(self._squares), _TINY) / self.length
+        """The curvature at which the usual slope gives a step of one stride.
+
+        A parameter that only the constraints feel has no slope yet. If it moved for
+        nothing, it would seem to be the only one that can meet them.
+        """
+        usual = np.sqrt(self._squares)
+        usual = np.where(usual > 0, usual, (usual * self.length).max() / self.length)
+        return np.maximum(usual, _TINY) / self.length
 
     def adapt(
         self, x: Vector, step: Vector, gain: float, calm: float, least: Vector
