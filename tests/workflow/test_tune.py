@@ -228,6 +228,33 @@ def test_the_real_parameters_are_fitted_to_each_whole_one():
     assert_near(result, [best, need / best], [0, 20])
 
 
+@pytest.mark.slow
+def test_a_constraint_that_no_whole_parameter_feels():
+    """A control chart: the size of its samples, and its limit, with few false alarms."""
+
+    def loss(p, key):
+        def step(alarm, key):
+            first, second = jax.random.split(key)
+            n = mvd.Rounded(p["n"]).sample(first)
+            return abs(mvd.Normal(jnp.sqrt(n)).sample(second)) > p["limit"], 20.0 + n
+
+        return mvd.expect(mvd.Chain(step, False), mvd.Until(lambda x: x), key)
+
+    def alarms(p, key):
+        def step(state, key):
+            return state, abs(mvd.Normal().sample(key)) > p["limit"]
+
+        return mvd.expect(mvd.Chain(step, 0), 1, key, paths=8192) - 0.005
+
+    n = np.arange(41)
+    exact = (20 + n) / stats.norm.cdf(n**0.5 - stats.norm.isf(0.0025))
+    start, bounds = {"n": 5, "limit": 2.0}, (1, {"n": 40, "limit": 3.5})
+    options = dict(constraints=alarms, integer={"n": True}, bounds=bounds)
+    for key in jax.random.split(KEY, 4):
+        found = mvd.tune(loss, start, key, **options).params["n"]
+        assert exact[int(found)] < 1.01 * exact.min()
+
+
 def test_a_large_whole_number_has_the_interval_of_its_noise():
     loss = ramps(lambda n, key: (n - 2e4 - 500 * normal(key)) ** 2 / 1e4)
     assert_near(mvd.tune(loss, 100, KEY, integer=True), 2e4, 150)

@@ -36,7 +36,7 @@ class Candidate(NamedTuple):
 
 class Candidates:
     """Attributes:
-    units: How much a whole step changes each constraint.
+    units: How much each constraint changes in a whole step, and the reach of the others.
     mixed: Whether there are real parameters too.
     """
 
@@ -45,7 +45,8 @@ class Candidates:
         self._guessed: dict[Point, Candidate] = {}
         self._fitted: dict[Point, Candidate] = {}
         self._real = space.free & ~space.whole
-        self.units = np.maximum(abs(tail.model.normals) @ space.whole, 1e-100)
+        steps = np.where(self._real, tail.reach, space.whole)
+        self.units = np.maximum(abs(tail.model.normals) @ steps, 1e-100)
         self.mixed = bool(self._real.any())
 
     def __getitem__(self, point: Point) -> Candidate:
