@@ -238,7 +238,9 @@ def test_a_constraint_that_no_whole_parameter_feels():
             n = mvd.Rounded(p["n"]).sample(first)
             return abs(mvd.Normal(jnp.sqrt(n)).sample(second)) > p["limit"], 20.0 + n
 
-        return mvd.expect(mvd.Chain(step, False), mvd.Until(lambda x: x), key)
+        return mvd.expect(
+            mvd.Chain(step, False), mvd.Until(lambda x: x), key, paths=512
+        )
 
     def alarms(p, key):
         def step(state, key):
@@ -248,7 +250,7 @@ def test_a_constraint_that_no_whole_parameter_feels():
 
     n = np.arange(41)
     exact = (20 + n) / stats.norm.cdf(n**0.5 - stats.norm.isf(0.0025))
-    start, bounds = {"n": 5, "limit": 2.0}, (1, {"n": 40, "limit": 3.5})
+    start, bounds = {"n": 5, "limit": 2.0}, (2, {"n": 40, "limit": 3.5})
     options = dict(constraints=alarms, integer={"n": True}, bounds=bounds)
     for key in jax.random.split(KEY, 4):
         found = mvd.tune(loss, start, key, **options).params["n"]
