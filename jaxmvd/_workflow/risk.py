@@ -136,9 +136,10 @@ def cvar(
     Use it for an expected shortfall. It is the mean above the `quantile`, and has a less
     noisy gradient, also where the total is a count.
 
-    The value and the gradient have a bias of order 1 / (`paths` (1 - `level`)). Where
-    `level` is at the very edge of an atom, it is the square root of that. The gradient
-    simulates `paths` more paths.
+    The value and the gradient have a bias of order 1 / (`paths` (1 - `level`)). The
+    true slope jumps where `level` meets the edge of an atom. Within about
+    2 √(`level` (1 - `level`) / `paths`) of one, the gradient blends the slopes of both
+    sides. It simulates `paths` more paths.
 
     Args:
         process: What to simulate. Its cost is one number.

@@ -115,6 +115,31 @@ def test_a_loss_with_no_minimum():
     assert result.status == "unbounded"
 
 
+def test_an_endless_fall_that_noise_hides():
+    def loss(price, key):
+        def step(state, key):
+            return state, (4 - price) * mvd.Poisson(300 * price**-0.7).sample(key)
+
+        return mvd.expect(mvd.Chain(step, 0), 1, key)
+
+    for key in jax.random.split(KEY, 3):
+        result = mvd.tune(loss, 10.0, key, bounds=(1, None))
+        assert result.status == "unfinished" and "no minimum" in repr(result)
+
+
+def test_a_real_interval_spans_the_whole_rivals():
+    """Two whole values tie, and the best real one is half of each."""
+
+    def loss(x, key):
+        def whole(n, key):
+            return 1 + (n - 3.5 - 0.1 * normal(key)) ** 2 + (x[1] - n / 2) ** 2
+
+        return ramps(whole)(x[0], key)
+
+    result = mvd.tune(loss, jnp.ones(2), KEY, integer=np.array([True, False]))
+    np.testing.assert_allclose(result.interval, [[3, 1.5], [4, 2]], atol=0.05)
+
+
 def test_a_whole_number_that_outgrows_its_type():
     loss = ramps(lambda n, key: -n * (1 + 0.1 * normal(key)))
     with pytest.warns(RuntimeWarning, match="no minimum"):

@@ -64,6 +64,7 @@ class Neighbours:
             first = list(
                 filter(candidates.allows, [tuple(2 * np.array(best) - centre)])
             )
+        ended = best in centres
         rivals = [x for x in self._rows if x != best and not self._beaten(x, best)]
         best = self._race([best, *rivals], until)
         rivals = [x for x in self._rows if x != best and not self._beaten(x, best)]
@@ -74,7 +75,10 @@ class Neighbours:
         }
         span = np.array([self._candidates[x].x for x in (best, *gains)])
         regret = max([0.0, *gains.values()])
-        return Choice(span[0], span.min(0), span.max(0), regret, best not in centres)
+        # The last race can end on a new point by a tie, which is no sign of a fall.
+        tied = any(np.isfinite(gains.get(x, np.inf)) for x in centres[-1:])
+        unfinished = best not in centres and not (tied and ended)
+        return Choice(span[0], span.min(0), span.max(0), regret, unfinished)
 
     def _fitted(self, field: list[Point], until: int) -> list[Point]:
         for point in field:

@@ -15,6 +15,8 @@ LEVEL = 0.95
 SURE = 4.0
 # A parameter is not known if this share of it lies in directions that may be flat.
 _INVOLVED, _HUGE = 0.02, 1e6
+# Far is this many first strides, and a vague interval reaches this share of the way back.
+_FAR, _VAGUE = 1e4, 0.1
 # That of a standard normal.
 _MEAN_SIZE = (2 / np.pi) ** 0.5
 
@@ -83,6 +85,7 @@ def precision_of(search: Search, tail: Tail) -> Precision:
     travelling |= ~held & _drifting(
         search, tail, ~held, np.where(np.isinf(reach), 0, reach)
     )
+    travelling |= _lost_in_noise(search, tail.x, reach)
     reach[~held & travelling.any()] = np.inf
     regret = abs(float((moves * bent).sum())) / runs**2 / 2
     # A misplaced constraint costs its price, or breaks by as much.
@@ -135,6 +138,14 @@ def _drifting(search: Search, tail: Tail, free: Mask, reach: Vector) -> Mask:
     pulled = -np.sign(moved) * pull > SURE * standard_error(slopes)
     least = 1e-3 * np.maximum(abs(tail.x), search.strides.first)
     return (pulled | (fell & (abs(moved) > reach / 2))) & (abs(moved) > least)
+
+
+def _lost_in_noise(search: Search, x: Vector, reach: Vector) -> Mask:
+    """Far out towards no bound, and vague: there noise may have halted an endless fall."""
+    space, gone = search.space, x - search.space.start
+    endless = np.isinf(np.where(gone > 0, space.high, space.low))
+    far = abs(gone) > _FAR * np.maximum(search.strides.first, 0.1)
+    return endless & far & (reach > _VAGUE * abs(gone))
 
 
 def _real(x: np.ndarray | float) -> np.ndarray:

@@ -54,7 +54,9 @@ def _findings(session: Session, x: Vector, constraints: int) -> _Findings:
         unfinished = choice.unfinished and not blur.wide.any()
         gain += choice.regret + blur.regret
         moving = moving | (whole & unfinished) | blur.moving
-        ends = np.where(whole, (choice.low, choice.high), (low, high))
+        # The best real parameters differ from one rival to the next.
+        shifted = low + choice.low - choice.x, high + choice.high - choice.x
+        ends = np.where(whole, (choice.low, choice.high), space.clip(np.array(shifted)))
         low, high = np.where(
             whole & choice.unfinished & ~blur.wide, (space.low, space.high), ends
         )

@@ -58,7 +58,8 @@ class Tuned(Minimum):
         - `settled`: more calls would gain less than 0.1% of the loss.
         - `noisy`: it is near a minimum, and more calls would gain more than that,
           or an unknown amount.
-        - `unfinished`: the loss was still falling.
+        - `unfinished`: the loss was still falling, or noise hid its fall far from the
+          start.
         - `infeasible`: no parameters were found that meet the constraints.
         - `unbounded`: the loss fell for as far as a parameter could go.
         - `stopped`: by Ctrl-C or an error.
