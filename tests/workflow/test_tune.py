@@ -132,12 +132,13 @@ def test_a_real_interval_spans_the_whole_rivals():
 
     def loss(x, key):
         def whole(n, key):
-            return 1 + (n - 3.5 - 0.1 * normal(key)) ** 2 + (x[1] - n / 2) ** 2
+            gaps = jnp.array([n - 3.5, x[1] - n / 2]) - 0.1 * normal(key, 2)
+            return 1 + gaps @ gaps
 
         return ramps(whole)(x[0], key)
 
     result = mvd.tune(loss, jnp.ones(2), KEY, integer=np.array([True, False]))
-    np.testing.assert_allclose(result.interval, [[3, 1.5], [4, 2]], atol=0.05)
+    np.testing.assert_allclose(result.interval, [[3, 1.5], [4, 2]], atol=0.2)
 
 
 def test_a_whole_number_that_outgrows_its_type():
