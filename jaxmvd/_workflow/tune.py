@@ -1,9 +1,11 @@
 """From a loss to a decision in one call."""
 
+import dataclasses
 import warnings
 from typing import Any
 
 import jax
+import numpy as np
 from jax.core import Tracer
 from jaxtyping import PRNGKeyArray, PyTree
 from tqdm import tqdm
@@ -66,6 +68,7 @@ def tune(
         >>> print(f"{result.params:.0f} {result.status}")
         300 settled
     """
+    earlier = params
     params = params.params if isinstance(params, Minimum) else params
     if any(isinstance(x, Tracer) for x in jax.tree.leaves((params, key, bounds))):
         raise TypeError(
@@ -81,6 +84,9 @@ def tune(
     params = with_floats(params, integer)
     flat = FlatLoss(loss, params)
     space = space_of(params, flat.floats, bounds, integer)
+    going_on = isinstance(earlier, Tuned) and earlier.status != "unbounded"
+    if going_on and np.shape(earlier._origin) == space.start.shape:
+        space = dataclasses.replace(space, origin=np.asarray(earlier._origin, float))
     problem = Problem(flat, constraints, as_key(key))
     hidden = None if progress is None else not progress
     with tqdm(total=calls, disable=hidden, unit="call") as bar:

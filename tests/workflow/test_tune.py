@@ -127,6 +127,44 @@ def test_an_endless_fall_that_noise_hides():
         assert result.status == "unfinished" and "no minimum" in repr(result)
 
 
+def test_an_endless_fall_is_followed_from_run_to_run():
+    result = 2.0
+    with pytest.warns(RuntimeWarning, match="no minimum"):
+        for key in jax.random.split(KEY, 20):
+            result = mvd.tune(lambda x, key: -jnp.log(x), result, key, calls=30)
+            if result.status != "unfinished":
+                break
+    assert result.status == "unbounded" and result.params < 1e14
+
+
+def test_a_real_parameter_is_capped_by_a_whole_one():
+    """Four tanks of 10 cost 32 + 3², three 24 + 13², and five 40 + 0² + 5."""
+    tanks = ramps(lambda n, key: 8 * n + 5 * (n > 4))
+    result = mvd.tune(
+        lambda p, key: tanks(p[0], key) + (p[1] - 43) ** 2,
+        (1, 5.0),
+        KEY,
+        integer=(True, False),
+        constraints=lambda p, key: p[1] - 10 * p[0],
+    )
+    assert result.status == "settled"
+    np.testing.assert_allclose(result.params, (4, 40), rtol=1e-6)
+
+
+def test_the_interval_spans_a_level_stretch():
+    loss = ramps(lambda n, key: jnp.maximum(abs(n - 50), 10) + normal(key))
+    low, high = mvd.tune(loss, 5, KEY, integer=True).interval
+    assert 37 <= low <= 40 and 60 <= high <= 63
+
+
+def test_a_fall_that_one_unit_does_not_show_in_a_float():
+    loss = ramps(lambda n, key: 5e8 / n + 5e-4 * n + (5e5 + normal(key)))
+    result = mvd.tune(loss, 900_000, KEY, integer=True)
+    assert result.interval[0] <= 1e6 <= result.interval[1]
+    left = 5e8 / result.params + 5e-4 * result.params - 1000
+    assert result.gain == pytest.approx(left, abs=2)
+
+
 def test_a_real_interval_spans_the_whole_rivals():
     """Two whole values tie, and the best real one is half of each."""
 

@@ -10,6 +10,7 @@ from .precision import student
 from .runs import Runs
 from .space import Space, Vector
 from .tail import Tail, standard_error
+from .ties import rounding, stretch
 
 _MOST_RIVALS, _MOST_MOVES = 12, 20
 # The runs that a rival takes, without real parameters and with them.
@@ -73,12 +74,30 @@ class Neighbours:
             for x in rivals
             if not any(self._beaten(x, other) for other in rivals if other != x)
         }
-        span = np.array([self._candidates[x].x for x in (best, *gains)])
-        regret = max([0.0, *gains.values()])
+        ends = [(candidates[x].x, gain) for x, gain in {best: 0.0, **gains}.items()]
+        for step in self._tied_steps(best):
+            run = self._numbers[0], self._rows[best][0]
+            ends.append(stretch(self._runs, space, ends[0][0], step, *run, until))
+        span, regret = np.array([x for x, _ in ends]), max(gain for _, gain in ends)
         # The last race can end on a new point by a tie, which is no sign of a fall.
         tied = any(np.isfinite(gains.get(x, np.inf)) for x in centres[-1:])
         unfinished = best not in centres and not (tied and ended)
         return Choice(span[0], span.min(0), span.max(0), regret, unfinished)
+
+    def _tied_steps(self, best: Point) -> list[Vector]:
+        """Towards each rival whose loss is that of `best` under all keys, and away."""
+        steps: set[Point] = set()
+        for point, rows in self._rows.items():
+            count = min(len(rows), len(self._rows.get(best, ())))
+            if point == best or not count:
+                continue
+            own, other = (np.array(self._rows[x][:count])[:, 0] for x in (best, point))
+            if (abs(own - other) <= rounding(self._space, own)).all():
+                step = np.subtract(point, best).astype(int)
+                step //= np.gcd.reduce(step)
+                steps |= {tuple(step), tuple(-step)}
+        units = np.eye(len(self._space.whole))[self._space.whole]
+        return [np.array(x) @ units for x in sorted(steps, key=np.count_nonzero)]
 
     def _fitted(self, field: list[Point], until: int) -> list[Point]:
         for point in field:

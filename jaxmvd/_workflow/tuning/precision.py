@@ -123,8 +123,9 @@ def _drifting(search: Search, tail: Tail, free: Mask, reach: Vector) -> Mask:
 
     A quadratic model cannot see this in a curved valley, or where the loss levels off.
     """
-    count = len(search.samples) // 6
-    if count < 4:
+    total = len(search.samples)
+    count = max(total // 6, min(total // 2, 4))
+    if count < 2:
         return np.zeros(len(reach), bool)
     places, values, slopes = map(
         np.array, zip(*search.samples[-2 * count :], strict=True)

@@ -137,6 +137,7 @@ def report(session: Session, flat: FlatLoss, stopped: bool, interrupted: bool) -
         failed=session.runs.failed,
         _status=STATUSES.index(status),
         _blamed=(found.moving, unmet),
+        _origin=session.space.origin,
     )
 
 

@@ -50,6 +50,7 @@ class Tuned(Minimum):
     _status: int
     # The parameters or the constraints that the status is about.
     _blamed: tuple[np.ndarray, np.ndarray]
+    _origin: np.ndarray
 
     @property
     def status(self) -> str:

@@ -102,8 +102,12 @@ class Runs:
 
     def slopes(self, x: Vector, number: int, *, trial: bool = True) -> Sample | None:
         """A `trial` that takes the model out of its range gives None, not an error."""
-        found = self._attempt(self._space.off_whole(x), number, True, trial)
-        return None if found is None else Sample(x, *found)
+        beside = self._space.off_whole(x)
+        if (found := self._attempt(beside, number, True, trial)) is None:
+            return None
+        values, slopes = found
+        back = np.where(beside == x, 0, x - beside.astype(self._dtype))
+        return Sample(x, values + slopes @ back, slopes)
 
     def values(self, x: Vector, number: int, *, trial: bool = True) -> Vector | None:
         found = self._attempt(x, number, False, trial)

@@ -24,8 +24,6 @@ _CLEAR = 4
 _STRAIGHT = 0.05
 # A step takes this share of the way to a bound, until that is this many first strides.
 _TOWARDS_BOUND, _SNAP = 0.5, 0.02
-# A parameter has run away once it is this many of its first strides from the start.
-_FAR = 1e13
 
 
 class Search:
@@ -124,8 +122,7 @@ class Search:
         self._model = model._replace(excess=excess + normals @ step)
         self.x = np.select([at_low, at_high], [space.low, space.high], x + step)
         strides.adapt(self.x, self.x - x, gain, calm, self._blur(excess, normals))
-        self.runaway = abs(self.x - space.start) > _FAR * np.maximum(strides.first, 0.1)
-        self.runaway |= space.uncountable(self.x)
+        self.runaway = space.runaway(self.x)
 
     def _blur(self, excess: Vector, normals: np.ndarray) -> Vector:
         """How far the noise of the nearby constraints moves each parameter.

@@ -12,12 +12,19 @@ from jaxtyping import Bool, Float, PyTree
 Vector = Float[np.ndarray, " n"]
 Mask = Bool[np.ndarray, " n"]
 
+# A parameter has run away once it has gone this many times the size of its origin.
+_FAR = 1e12
+
 
 @dataclasses.dataclass(frozen=True)
 class Space:
-    """`eps` is the precision of each parameter's own type."""
+    """Attributes:
+    origin: The start of the first run, where this one goes on from others.
+    eps: The precision of each parameter's own type.
+    """
 
     start: Vector
+    origin: Vector
     low: Vector
     high: Vector
     whole: Mask
@@ -36,6 +43,12 @@ class Space:
     def uncountable(self, x: Vector) -> Mask:
         """The whole parameters that are too large for their type to add 1 to them."""
         return self.whole & self.free & (self.eps * abs(x) >= 2)
+
+    def runaway(self, x: Vector) -> Mask:
+        gone = x - self.origin
+        endless = np.isinf(np.where(gone > 0, self.high, self.low))
+        far = abs(gone) > _FAR * np.maximum(abs(self.origin), 1)
+        return (endless & far) | self.uncountable(x)
 
     def off_whole(self, x: Vector) -> Vector:
         """Just beside a whole value, so that no slope looks beyond a bound."""
@@ -96,7 +109,8 @@ def space_of(params: PyTree, floats: PyTree, bounds: Any, integer: Any) -> Space
     )
     inner = _inwards(low, leaves, np.inf), _inwards(high, leaves, -np.inf)
     low, high = np.where(inner[0] <= inner[1], inner, (low, high))
-    space = Space(np.clip(start, low, high), low, high, whole, eps)
+    start = np.clip(start, low, high)
+    space = Space(start, start, low, high, whole, eps)
     if space.uncountable(space.start).any():
         raise ValueError(
             "An `integer` parameter in `params` is too large for its float type to hold "
