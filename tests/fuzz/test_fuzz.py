@@ -55,6 +55,13 @@ def test_a_root_that_is_rounded_in_two_ways():
     assert verdict == "right", evidence
 
 
+@pytest.mark.parametrize("number", [26, 58, 72])
+@pytest.mark.slow
+def test_a_searched_root_whose_kink_is_rounded_in_two_ways(number):
+    verdict, evidence = judge(generate(number))
+    assert verdict == "right", evidence
+
+
 @pytest.mark.slow
 def test_a_maximum_that_is_rounded_in_two_ways():
     model = Model("chain", ROUNDED_BEST, Horizon("Steps", 3), varies=True)

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._analysis.pivots import Comparison
+from ..._core.hints import store
 from ..._distributions.laws import Flags, Reals
 from ..._graph.nodes import Node
 from .cells import WIDE, Cell, Root, floored
@@ -107,7 +108,8 @@ def search(
         # Computed again, both may round onto the flat side of a kink, as of `clip`.
         off = jnp.finfo(sample.dtype).eps ** (2 / 3) * (view.spread + abs(ends[0]))
         probes = jnp.stack([*ends, ends[0] - off, ends[1] + off]).astype(sample.dtype)
-        values, steepness = jax.vmap(sides)(probes)
+        # Stored, since a second copy could round to the kink's other side.
+        values, steepness = map(store, jax.vmap(sides)(probes))
         flat = (steepness[:2] == 0).all(0)
         probes, values, steepness = (
             jnp.where(flat, x[2:], x[:2]) for x in (probes, values, steepness)
