@@ -485,3 +485,33 @@ def test_risk_as_a_constraint(risk):
     exact = 0.5 / (z if risk is mvd.quantile else stats.norm.pdf(z) / 0.1)
     result = mvd.tune(lambda x, key: -x, 2.0, KEY, constraints=constraints)
     assert_near(result, exact, 0.003)
+
+
+def test_a_slope_that_a_few_calls_carry_has_no_interval():
+    def loss(x, key, draws):
+        return (x - 3) ** 2 + 30 * x * (
+            jax.random.uniform(key, (draws,)) < 1 / 30
+        ).mean()
+
+    few, many = (mvd.tune(functools.partial(loss, draws=n), 1.0, KEY) for n in (1, 256))
+    assert np.isinf(few.interval[1]) and few.status == "noisy", few
+    assert_near(many, 2.5, 0.05)
+
+
+def test_a_constraint_that_a_few_calls_carry_has_no_interval():
+    def constraints(x, key):
+        return 30.0 * (jax.random.uniform(key) < 1 / 30) + 1 - x
+
+    result = mvd.tune(lambda x, key: x, 3.0, KEY, constraints=constraints)
+    assert np.isinf(result.interval[1]) and result.status == "noisy", result
+
+
+def test_a_rare_disaster_is_not_taken_for_a_cliff():
+    """Without the calls that see one, the minimum would be at 3."""
+
+    def loss(x, key):
+        first, second = jax.random.split(key)
+        disaster = jax.random.uniform(second) < 1 / 30
+        return (x - 3 - 0.05 * normal(first)) ** 2 + 30 * x * disaster
+
+    assert_near(mvd.tune(loss, 1.0, KEY, calls=2000), 2.5, 0.1)

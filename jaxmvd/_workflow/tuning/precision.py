@@ -79,6 +79,8 @@ def precision_of(search: Search, tail: Tail) -> Precision:
         off = (tail.step[free] / unit) ** 2 + standard_error(moves) ** 2
         spread = np.sqrt(standard_error(moves) ** 2 + gain**2 @ (doubt**2 @ off))
         unknown, bent = (flat**2).sum(1) > _INVOLVED, moves @ matrix
+        unknown |= tail.sparse_slopes[free] & (np.diag(gain) > 1e-9)
+    unknown |= normals[tail.sparse_excess[active]].any(0)
     rounding = 4 * (space.eps * abs(tail.x))[free]
     found = np.maximum(many * spread * unit, rounding)
     reach[free] = np.where(unknown, np.inf, found)

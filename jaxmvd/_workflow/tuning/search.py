@@ -54,7 +54,7 @@ class Search:
         while runs.used < until and not self.runaway.any():
             number = runs.number()
             sample = runs.slopes(self.x, number, trial=bool(self.samples))
-            if sample is None or self._is_cliff(sample):
+            if sample is None or self._is_cliff(sample, number, until):
                 self._retreat(sample)
                 continue
             self.samples.append(sample)
@@ -169,8 +169,11 @@ class Search:
         pull = max(abs(one.slopes[0]) @ reach for one in self.samples[-_RECENT:])
         return 1e3 * pull / np.maximum(abs(normals) @ reach, 1e-100)
 
-    def _is_cliff(self, sample: Sample) -> bool:
-        """Whether the loss, or an excess, rose by far more than slope and noise explain."""
+    def _is_cliff(self, sample: Sample, number: int, until: int) -> bool:
+        """Whether the loss, or an excess, rose by far more than slope and noise explain.
+
+        A rare event does that too, but also at the last iterate under the same key.
+        """
         if not self.samples:
             return False
         recent = np.array([one.values for one in self.samples[-_RECENT:]])
@@ -183,6 +186,10 @@ class Search:
         )
         allowed += 1e-5 * abs(recent).max(0)
         allowed[1:] = np.maximum(allowed[1:], abs(sample.slopes[1:]) @ moved / 2)
+        if (sample.values > allowed).any() and self.runs.used < until:
+            if (before := self.runs.values(last.x, number)) is not None:
+                rare = before > allowed
+                allowed = np.where(rare, allowed + 2 * (before - last.values), allowed)
         self._cliffs = (sample.values > allowed).any() * (self._cliffs + 1)
         return 0 < self._cliffs <= 3
 

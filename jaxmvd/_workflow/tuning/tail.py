@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
+from ..spread import Spread
 from .curvature import Curvature
 from .search import Search
 from .space import Mask, Vector
@@ -12,6 +13,8 @@ from .subproblem import Model, solve
 
 # The quadratic model holds within this many lengths of a probe.
 _RADII = 4
+# A rare event puts a slope off by this many times its usual noise.
+_RARE = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +27,7 @@ class Tail:
         pull: The slope of the Lagrangian at `x` that the step could not remove.
         slope_noise, excess_noise: Of each run, once its place is allowed for.
         reach: How far the model is trusted.
+        sparse_slopes, sparse_excess: Whether a few runs carry that noise.
     """
 
     x: Vector
@@ -35,6 +39,8 @@ class Tail:
     slope_noise: Float[np.ndarray, "runs n"]
     excess_noise: Float[np.ndarray, "runs constraints"]
     reach: Vector
+    sparse_slopes: Mask
+    sparse_excess: Mask
 
     @property
     def cut_short(self) -> Mask:
@@ -62,6 +68,7 @@ def tail_of(search: Search) -> Tail:
     if curvature is not None:
         residuals -= (places - places[-1]) @ (curvature.matrix * curvature.known).T
     count = _window(search, residuals[-_within_reach(search, places) :], curvature)
+    count = _with_rare_events(places, values[:, 0], slopes[:, 0], residuals, count)
     places, values, slopes = places[-count:], values[-count:], slopes[-count:]
 
     centre = space.clip(places.mean(0))
@@ -90,7 +97,14 @@ def tail_of(search: Search) -> Tail:
         noise - noise.mean(0),
         excess - excess.mean(0),
         reach,
+        _sparse(np.append(1, found) @ slopes, noise),
+        _sparse(values[:, 1:], excess),
     )
+
+
+def _sparse(rows: np.ndarray, noise: np.ndarray) -> Mask:
+    """Whether a few rows stand out, as at a rare event, and not for where they were run."""
+    return Spread(rows).sparse & (noise.std(0) > rows.std(0) / 2)
 
 
 def _within_reach(search: Search, places: np.ndarray) -> int:
@@ -116,3 +130,25 @@ def _window(search: Search, residuals: np.ndarray, curvature: Curvature | None) 
         for count, score in zip(counts, scores, strict=True)
         if score <= 1.3 * min(scores)
     )
+
+
+def _with_rare_events(
+    places: np.ndarray,
+    losses: Vector,
+    slopes: np.ndarray,
+    residuals: np.ndarray,
+    count: int,
+) -> int:
+    """`count`, or more if a quiet stretch would leave out the rare events before it.
+
+    Such a slope is far off, and throws the search out to where the next is less so. A kink
+    does that too, but its slopes explain the change in the loss.
+    """
+    away = places - places[-count:].mean(0)
+    off = abs(residuals - residuals[-count:].mean(0))
+    thrown = (abs(away[1:]) > 2 * abs(away[:-1])) & (off[:-1] > 2 * off[1:])
+    thrown &= off[:-1] > _RARE * residuals[-count:].std(0)
+    change = abs(losses - losses[-count:].mean()) - 1e-5 * abs(losses)
+    unexplained = change > 2 * abs(slopes * away).sum(1)
+    (rare,) = np.nonzero(thrown.any(1) & unexplained[:-1])
+    return max(count, len(places) - int(rare.min(initial=len(places))))
