@@ -211,8 +211,8 @@ def stale_noise(node: Node) -> Problem:
         Kind.BIAS,
         f"A parameter moves this comparison{quote(node.source)}but on some paths no "
         "draw of the same step does, while other noise brings it to a new value. That "
-        "happens where the step's draw is skipped, is clipped, has an atom, or moves both "
-        "sides alike. "
+        "happens where the step's draw is skipped, is clipped, has an atom, moves both "
+        "sides alike, or is multiplied by older noise that comes near 0. "
         f"{_THROUGH_DRAWS} Or spread the atom with continuous noise, or {_RANDOMISE}.",
     )
 
@@ -231,8 +231,9 @@ def crowded(node: Node) -> Problem:
     return Problem(
         Kind.BIAS,
         f"The draw that moves this comparison{quote(node.source)}piles up so densely at "
-        "one value, as a `Gamma` of concentration below 0.5 does at 0, that the gradient "
-        "would have an infinite variance. If parameters reach the comparison through "
+        "one value, as a `Gamma` of concentration below 0.5 does at 0, or any draw "
+        "through a function that levels off, that the gradient would have an infinite "
+        "variance. If parameters reach the comparison through "
         f"draws alone, use `mvd.Phantom(continuous=True)`. Otherwise {_RANDOMISE}.",
     )
 
