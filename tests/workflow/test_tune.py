@@ -515,3 +515,34 @@ def test_a_rare_disaster_is_not_taken_for_a_cliff():
         return (x - 3 - 0.05 * normal(first)) ** 2 + 30 * x * disaster
 
     assert_near(mvd.tune(loss, 1.0, KEY, calls=2000), 2.5, 0.1)
+
+
+def test_a_loss_that_is_flat_on_one_side_hides_no_fall():
+    """Between the usual demand and the surges, the slope is -0.8 with no curvature."""
+
+    def loss(stock, key):
+        first, second = jax.random.split(key)
+        z, surge = normal(first, (128,)), jax.random.uniform(second, (128,)) < 0.003
+        demand = jnp.where(surge, 300 + 40 * z, 100 + 10 * z)
+        return stock + 600 * jnp.maximum(demand - stock, 0).mean()
+
+    exact = stats.norm(300, 40).isf(1 / 1.8)
+    results = [mvd.tune(loss, 100.0, key) for key in jax.random.split(KEY, 30)]
+    assert not [x for x in results if x.interval[1] < 0.8 * exact]
+
+
+def test_a_race_outlasts_a_rare_failure():
+    """The means at 4, 5 and 6 are 140, 60 and 61. Most calls see no failure at 4."""
+
+    def loss(pumps, key):
+        def step(state, key):
+            first, second = jax.random.split(key)
+            count = mvd.Rounded(pumps).sample(first)
+            fails = mvd.Bernoulli(0.1**count).sample(second)
+            return state, 10.0 * count + 1e6 * fails
+
+        return mvd.expect(mvd.Chain(step, 0), 1, key, paths=2048)
+
+    keys = jax.random.split(KEY, 12)
+    results = [mvd.tune(loss, 2, key, integer=True, bounds=(1, 10)) for key in keys]
+    assert sum(x.interval[1] < 5 for x in results) <= 1

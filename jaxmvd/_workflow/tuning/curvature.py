@@ -15,6 +15,8 @@ _SIGNIFICANT = 2.0
 # Probes count less from this many radii away, and not at all if enough are nearer.
 _NEAR, _ENOUGH = 2.0, 4
 _LEAST_EIGENVALUE = 1e-6
+# A side is flat if its curvature is below this share of that of both.
+_FLAT = 0.1
 
 
 class Curvature(NamedTuple):
@@ -58,11 +60,24 @@ class Probes:
             (base.x, shift, (moved.slopes - base.slopes) / shift)
         )
 
-    def fit(self, x: Vector, prices: Vector) -> Curvature:
-        """A column with fewer than two probes is 0, with an infinite error."""
+    def one_sided(self, x: Vector, prices: Vector) -> Mask:
+        """Where the loss bends on one side of `x` alone."""
+        both, *sides = (self.fit(x, prices, side) for side in (0, -1, 1))
+        flat = [
+            np.diag((one.matrix < _FLAT * both.matrix) & np.isfinite(one.error))
+            for one in sides
+        ]
+        return both.known & (flat[0] | flat[1])
+
+    def fit(self, x: Vector, prices: Vector, side: int = 0) -> Curvature:
+        """A column with fewer than two probes is 0, with an infinite error.
+
+        A `side` of 1 takes only the probes that go up, and -1 those that go down.
+        """
         n = len(x)
         means, variances = np.zeros((n, n)), np.full((n, n), np.inf)
         for column, probes in enumerate(self._columns):
+            probes = [one for one in probes if side * one[1] >= 0]
             if len(probes) < 2:
                 continue
             places, shifts, rows = map(np.array, zip(*probes, strict=True))

@@ -9,12 +9,13 @@ from .candidates import Candidates, Point
 from .precision import student
 from .runs import Runs
 from .space import Space, Vector
-from .tail import Tail, standard_error
+from .tail import Tail, is_sparse, standard_error
 from .ties import rounding, stretch
 
 _MOST_RIVALS, _MOST_MOVES = 12, 20
 # The runs that a rival takes, without real parameters and with them.
 _RUNS_A_RIVAL = 5, 10
+_LEAST_KEYS = 3
 
 
 class Choice(NamedTuple):
@@ -34,6 +35,7 @@ class Neighbours:
         self._candidates = Candidates(runs, space, tail)
         self._rows: dict[Point, list[Vector]] = {}
         self._failed: set[Point] = set()
+        self._least = _LEAST_KEYS
 
     def choose(self, until: int) -> Choice:
         """Move to the best neighbour until none is better, or the runs reach `until`."""
@@ -45,26 +47,17 @@ class Neighbours:
             ) >= candidates.guess(best):
                 break
             best = guess
-        first, centres = candidates.corners(), []
+        first = candidates.corners()
         if self._tail.prices.any() and not candidates.mixed:
             first.append(tuple(space.rounded(space.start)[space.whole]))
-        while best not in centres and (room := until - self._runs.used) >= 4:
-            centres.append(centre := best)
-            count = int(
-                np.clip(room // _RUNS_A_RIVAL[candidates.mixed], 3, _MOST_RIVALS)
-            )
-            others = [
-                x for x in candidates.around(centre) if not self._beaten(x, centre)
-            ]
-            field = list(dict.fromkeys([centre, *first, *others]))[:count]
-            field = self._fitted(field, until - 3 * count)
-            best = self._race(
-                field, self._runs.used + max((until - self._runs.used) * 2 // 3, 4)
-            )
-            # A move that paid is tried again.
-            first = list(
-                filter(candidates.allows, [tuple(2 * np.array(best) - centre)])
-            )
+        best, centres = self._climb(best, first, until)
+        # A few keys can all miss a rare event, so spare runs repeat the races with more.
+        while best in centres and not self._tied_steps(best):
+            if until - self._runs.used < 3 * self._least:
+                break
+            self._least *= 2
+            best, centres = self._climb(best, [], until)
+        self._least = _LEAST_KEYS
         ended = best in centres
         rivals = [x for x in self._rows if x != best and not self._beaten(x, best)]
         best = self._race([best, *rivals], until)
@@ -83,6 +76,30 @@ class Neighbours:
         tied = any(np.isfinite(gains.get(x, np.inf)) for x in centres[-1:])
         unfinished = best not in centres and not (tied and ended)
         return Choice(span[0], span.min(0), span.max(0), regret, unfinished)
+
+    def _climb(
+        self, best: Point, first: list[Point], until: int
+    ) -> tuple[Point, list[Point]]:
+        """The last winner, and the points around which there were races."""
+        candidates, centres = self._candidates, []
+        while best not in centres and (room := until - self._runs.used) >= 4:
+            centres.append(centre := best)
+            count = int(
+                np.clip(room // _RUNS_A_RIVAL[candidates.mixed], 3, _MOST_RIVALS)
+            )
+            others = [
+                x for x in candidates.around(centre) if not self._beaten(x, centre)
+            ]
+            field = list(dict.fromkeys([centre, *first, *others]))[:count]
+            field = self._fitted(field, until - 3 * count)
+            best = self._race(
+                field, self._runs.used + max((until - self._runs.used) * 2 // 3, 4)
+            )
+            # A move that paid is tried again.
+            first = list(
+                filter(candidates.allows, [tuple(2 * np.array(best) - centre)])
+            )
+        return best, centres
 
     def _tied_steps(self, best: Point) -> list[Vector]:
         """Towards each rival whose loss is that of `best` under all keys, and away."""
@@ -120,7 +137,7 @@ class Neighbours:
             field.sort(key=lambda x, count=count: self._rank(x, count))
             best = field[0]
             field = [best, *(x for x in field[1:] if not self._beaten(x, best))]
-            if count >= 3:
+            if count >= _LEAST_KEYS:
                 field = field[: max((until - self._runs.used) // 4, 2)]
             if len(field) == 1:
                 break
@@ -152,13 +169,15 @@ class Neighbours:
     def _gain(self, point: Point, best: Point) -> float:
         """The most by which `point` may have the lower loss."""
         count = min(len(self._rows.get(x, ())) for x in (point, best))
-        if count < 3:
+        if count < _LEAST_KEYS:
             return np.inf
         gaps = self._losses(best, count) - self._losses(point, count)
-        return float(gaps.mean() + student(count) * standard_error(gaps))
+        # Where a few keys carry the spread, twice their number is no surprise.
+        reach = student(count) * (2 if is_sparse(gaps[:, None])[0] else 1)
+        return float(gaps.mean() + reach * standard_error(gaps))
 
     def _beaten(self, point: Point, best: Point) -> bool:
-        if min(len(self._rows.get(x, ())) for x in (point, best)) < 3:
+        if min(len(self._rows.get(x, ())) for x in (point, best)) < self._least:
             return False
         excess, own = self._excess(point), self._excess(best)
         margin = student(len(excess)) * standard_error(excess)

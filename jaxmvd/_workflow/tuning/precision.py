@@ -98,6 +98,25 @@ def precision_of(search: Search, tail: Tail) -> Precision:
     return Precision(reach, regret, travelling)
 
 
+def belied(search: Search, tail: Tail, slopes: np.ndarray) -> tuple[Mask, Mask]:
+    """Where fresh `slopes` at the end cast doubt on the intervals, and where on a bound.
+
+    They may be far noisier than the tail's, or noisy with a flat side to hide a fall in.
+    """
+    space, slopes = search.space, np.append(1, tail.prices) @ slopes
+    inwards = 1.0 * (tail.x >= space.high) - (tail.x <= space.low)
+    error = np.hypot(
+        standard_error(slopes), _real(tail.slope_error) * tail.prices.any()
+    )
+    leaving = space.free & (inwards * slopes.mean(0) > SURE * error)
+    leaving &= inwards * tail.pull < 0
+    noise = slopes.std(0) - 32 * space.eps * abs(slopes).max(0)
+    doubtful = noise > SURE * tail.slope_noise.std(0)
+    if search.probes is not None and not tail.prices.any():
+        doubtful |= (noise > 0) & search.probes.one_sided(tail.x, tail.prices)
+    return (inwards == 0) & space.free & doubtful, leaving
+
+
 def _along_constraints(tail: Tail, free: Mask, pull: Vector) -> Vector:
     """The part of `pull` that no change in the prices would balance."""
     unit = tail.model.diagonal**-0.5 * free

@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from ..flat import FlatLoss
 from ..minimize import MOST_KEPT_FLOATS
-from .precision import SURE, precision_of, student
+from .precision import SURE, belied, precision_of, student
 from .result import STATUSES, Tuned
 from .search import Search
 from .session import Session
@@ -20,6 +20,8 @@ from .tail import standard_error, tail_of
 _NEGLIGIBLE = 1e-3
 # A search that ends on more whole units than this has left no race a chance.
 _WANDERED = 25
+# An excess of this many times its interval's reach casts doubt on the result.
+_DOUBTFUL = 1.3
 
 
 class _Findings(NamedTuple):
@@ -42,6 +44,12 @@ def _findings(session: Session, x: Vector, constraints: int) -> _Findings:
         )
     tail = tail_of(search)
     reach, gain, moving = precision_of(search, tail)
+    if len(session.fresh) > 1:
+        slopes = np.array([one.slopes for one in session.fresh])
+        doubtful, leaving = belied(search, tail, slopes)
+        if (doubtful | leaving).any():
+            reach, gain = np.where(space.free, np.inf, 0), np.inf
+            moving = moving | leaving
     low, high = space.clip(x - reach), space.clip(x + reach)
     error = standard_error(tail.excess_noise)
     # Rounding in the parameters, and the curvature of a constraint over the last step.
@@ -94,10 +102,13 @@ def report(session: Session, flat: FlatLoss, stopped: bool, interrupted: bool) -
     mean, error = np.full((2, 1 + count), np.nan)
     unmet, status = np.zeros(count, bool), "stopped"
     if not stopped:
-        fresh = np.array(session.fresh)
+        fresh = np.array([one.values for one in session.fresh])
         mean, error = fresh.mean(0), standard_error(fresh)
         doubt = np.hypot(error[1:], found.excess_error)
         unmet = mean[1:] > max(SURE, student(len(fresh))) * doubt
+        if (mean[1:] > _DOUBTFUL * student(len(fresh)) * doubt).any():
+            space = session.space
+            found = found._replace(low=space.low, high=space.high, gain=np.inf)
         fall = 1e-7 * abs(samples[0].values[0] - mean[0])
         small = max(_NEGLIGIBLE * abs(mean[0]), fall)
         cases = {

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from .neighbours import Choice, Neighbours
-from .runs import Runs
+from .runs import Runs, Sample
 from .search import Search
 from .space import Space, Vector
 from .tail import tail_of
@@ -20,7 +20,7 @@ class Session:
     Attributes:
         searches: The first takes whole parameters as real. A second holds them fixed.
         choice: Of the whole parameters.
-        fresh: The loss and the constraints at `end`, under keys that chose nothing.
+        fresh: Runs at `end`, under keys that chose nothing.
     """
 
     def __init__(self, runs: Runs, space: Space) -> None:
@@ -28,7 +28,7 @@ class Session:
         self.searches = [Search(runs, space)]
         self.choice: Choice | None = None
         self.end: Vector | None = None
-        self.fresh: list[Vector] = []
+        self.fresh: list[Sample] = []
 
     @property
     def search(self) -> Search:
@@ -66,11 +66,19 @@ class Session:
     def _evaluate(self, until: int) -> None:
         """The last step was never run. If it leaves the model's range, it is undone."""
         runs, self.end = self.runs, self.best()
-        if (row := runs.values(self.end, runs.number())) is None:
+        if (sample := self._run_fresh(trial=True)) is None:
             self.end = self.space.rounded(self.search.samples[-1].x)
         else:
-            self.fresh.append(row)
+            self.fresh.append(sample)
         while runs.used < until:
-            row = runs.values(self.end, runs.number(), trial=False)
-            assert row is not None
-            self.fresh.append(row)
+            sample = self._run_fresh(trial=False)
+            assert sample is not None
+            self.fresh.append(sample)
+
+    def _run_fresh(self, trial: bool) -> Sample | None:
+        """With slopes, which test the search's model, unless a parameter is whole."""
+        runs, x = self.runs, self.best()
+        if not self.space.whole.any():
+            return runs.slopes(x, runs.number(), trial=trial)
+        row = runs.values(x, runs.number(), trial=trial)
+        return None if row is None else Sample(x, row, np.zeros((len(row), len(x))))

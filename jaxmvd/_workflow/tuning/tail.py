@@ -15,6 +15,8 @@ from .subproblem import Model, solve
 _RADII = 4
 # A rare event puts a slope off by this many times its usual noise.
 _RARE = 8
+# Cochran's rule: a mean is nearly normal from this many runs, times their skew squared.
+_COCHRAN = 25
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,7 +106,16 @@ def tail_of(search: Search) -> Tail:
 
 def _sparse(rows: np.ndarray, noise: np.ndarray) -> Mask:
     """Whether a few rows stand out, as at a rare event, and not for where they were run."""
-    return Spread(rows).sparse & (noise.std(0) > rows.std(0) / 2)
+    return is_sparse(rows) & (noise.std(0) > rows.std(0) / 2)
+
+
+def is_sparse(rows: np.ndarray) -> Mask:
+    """Whether the rows are too few for their skew, so that Student's interval fails."""
+    spread, centred = Spread(rows), rows - rows.mean(0)
+    skew = ((centred / np.maximum(rows.std(0), 1e-100)) ** 3).mean(0)
+    return spread.sparse | (
+        ~spread.constant & (_COCHRAN * skew**2 > max(len(rows), _COCHRAN))
+    )
 
 
 def _within_reach(search: Search, places: np.ndarray) -> int:
