@@ -12,6 +12,7 @@ import tqdm
 from scipy import optimize, stats
 
 import jaxmvd as mvd
+from jaxmvd._workflow.tuning.search import Search
 
 from .. import models, oracles
 
@@ -546,3 +547,29 @@ def test_a_race_outlasts_a_rare_failure():
     keys = jax.random.split(KEY, 12)
     results = [mvd.tune(loss, 2, key, integer=True, bounds=(1, 10)) for key in keys]
     assert sum(x.interval[1] < 5 for x in results) <= 1
+
+
+def tender(bid, key):
+    """It wins below the least of four rivals, so it is flat at 0 beyond its valley."""
+    won = jax.scipy.stats.norm.sf(jnp.log(bid / 100) / 0.04) ** 4
+    return (90 - bid) * jnp.where(bid < 110, won, 0) * (1 + 0.05 * normal(key))
+
+
+@pytest.mark.parametrize("start", [0.1, 10.0, 50.0, 93.0, 100.0])
+def test_a_step_over_a_valley_on_to_a_plateau_is_undone(start):
+    exact = optimize.minimize_scalar(
+        lambda bid: (90 - bid) * stats.norm.sf(np.log(bid / 100) / 0.04) ** 4,
+        bounds=(90, 100),
+    )
+    assert mvd.tune(tender, start, KEY).params == pytest.approx(exact.x, abs=0.1)
+
+
+def test_a_plateau_above_an_earlier_loss_is_not_settled(monkeypatch):
+    monkeypatch.setattr(Search, "_leaps", lambda *_: np.zeros(1, bool))
+    result = mvd.tune(tender, 93.0, KEY)
+    assert result.value == 0 and result.status == "noisy"
+    assert np.isinf(result.interval).all()
+
+
+def test_the_report_counts_its_fresh_keys():
+    assert "from 2 fresh keys" in str(mvd.tune(bowl, jnp.zeros(1), KEY, calls=30))

@@ -1,4 +1,4 @@
-"""Broken constraints with no slope to follow, as a chance has far from its threshold."""
+"""Stretches with no slope to follow, as a chance has far from its threshold."""
 
 from typing import NamedTuple
 
@@ -10,6 +10,8 @@ from .space import Mask, Space, Vector
 
 # On a plateau the excess is this share of its worst, and its slope could remove that share.
 _HIGH, _FLAT = 0.9, 0.1
+# A slope is gone between these shares of the one before: a slight rise, and all but 0.
+_GONE = -0.03, 1e-4
 
 
 class Plateaus(NamedTuple):
@@ -52,3 +54,17 @@ def plateaus(samples: list[Sample], strides: Vector, space: Space) -> Plateaus:
                 longest = abs(back / scale).max() * scale
                 widths = np.where(back != 0, np.minimum(widths, longest), widths)
     return Plateaus(bracketed, secants, widths, lost)
+
+
+def levelled(before: Sample, after: Sample) -> Mask:
+    """The parameters that went down a slope of the loss, and landed where it has none."""
+    step = after.x - before.x
+    falls, left = -before.slopes[0] * step, -after.slopes[0] * step
+    gone = (falls > 0) & (left >= _GONE[0] * falls) & (left <= _GONE[1] * falls)
+    return gone & (falls @ gone > _FLAT * abs(falls).sum())
+
+
+def is_parabola(before: Sample, after: Sample) -> bool:
+    """Whether the loss changed as its two slopes say, for two runs under one key."""
+    change = (before.slopes[0] + after.slopes[0]) @ (after.x - before.x) / 2
+    return abs(after.values[0] - before.values[0] - change) <= _FLAT * abs(change)

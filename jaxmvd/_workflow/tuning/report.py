@@ -11,6 +11,7 @@ from ..flat import FlatLoss
 from ..minimize import MOST_KEPT_FLOATS
 from .precision import SURE, belied, precision_of, student
 from .result import STATUSES, Tuned
+from .runs import Sample
 from .search import Search
 from .session import Session
 from .space import Mask, Vector
@@ -50,6 +51,8 @@ def _findings(session: Session, x: Vector, constraints: int) -> _Findings:
         if (doubtful | leaving).any():
             reach, gain = np.where(space.free, np.inf, 0), np.inf
             moving = moving | leaving
+        if (flat := _stranded(search, session.fresh)).any():
+            reach, gain = np.where(flat, np.inf, reach), np.inf
     low, high = space.clip(x - reach), space.clip(x + reach)
     error = standard_error(tail.excess_noise)
     # Rounding in the parameters, and the curvature of a constraint over the last step.
@@ -72,6 +75,18 @@ def _findings(session: Session, x: Vector, constraints: int) -> _Findings:
     return _Findings(
         low, high, tail.prices, np.inf if moving.any() else gain, moving, error
     )
+
+
+def _stranded(search: Search, fresh: list[Sample]) -> Mask:
+    """The parameters, if the loss ends with no slope above one that the search has seen."""
+    value = np.mean([one.values[0] for one in fresh])
+    lower = any(
+        one.values[0] < value - _NEGLIGIBLE * abs(value) and (one.values[1:] <= 0).all()
+        for one in search.samples
+        if one.slopes[0].any()
+    )
+    sloped = search.space.whole.any() or any(one.slopes[0].any() for one in fresh)
+    return search.space.free & (lower and not sloped)
 
 
 class _Blur(NamedTuple):
@@ -146,6 +161,7 @@ def report(session: Session, flat: FlatLoss, stopped: bool, interrupted: bool) -
         gain=float(found.gain),
         calls=session.runs.used,
         failed=session.runs.failed,
+        _fresh=len(session.fresh),
         _status=STATUSES.index(status),
         _blamed=(found.moving, unmet),
         _origin=session.space.origin,

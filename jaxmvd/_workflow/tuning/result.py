@@ -27,7 +27,8 @@ class Tuned(Minimum):
             `(low, high)`. It reaches the bounds where it is not known. For a whole
             parameter it spans the neighbours that were tried and not ruled out.
         value: The mean loss at `params`, from fresh keys. NaN if the run was stopped.
-        value_stderr: Its standard error.
+        value_stderr: Its standard error. It comes from a twelfth of the calls, so it is
+            rough in a short run.
         slack: Minus the mean of each constraint, from those keys, in its own pytree.
         slack_stderr: Its standard errors.
         price: How much the least loss falls for each unit by which a constraint is
@@ -47,6 +48,7 @@ class Tuned(Minimum):
     gain: float
     calls: int
     failed: int
+    _fresh: int
     _status: int
     # The parameters or the constraints that the status is about.
     _blamed: tuple[np.ndarray, np.ndarray]
@@ -72,7 +74,7 @@ class Tuned(Minimum):
         parts = [self._parameters()]
         if not np.isnan(self.value):
             loss = with_error(self.value, self.value_stderr)
-            parts.append(f"The loss is {loss}, from fresh keys.")
+            parts.append(f"The loss is {loss}, from {self._fresh} fresh keys.")
             parts += [] if self.slack is None else [self._constraints()]
         return "\n\n".join([*parts, textwrap.fill(self._verdict(), 88)])
 

@@ -8,7 +8,7 @@ takes in a share `gain` of each new run, which falls once noise rules the steps.
 import numpy as np
 
 from .curvature import Curvature, Probes
-from .plateaus import plateaus
+from .plateaus import is_parabola, levelled, plateaus
 from .runs import Runs, Sample
 from .space import Mask, Space, Vector
 from .strides import Strides
@@ -18,6 +18,8 @@ from .subproblem import Model, solve
 _SCOUTING, _MOST_SCOUTING = 0.25, 60
 _MOST_PROBED = 40
 _RECENT = 8
+# The iterates travel while the gain is above this.
+_TRAVELLING = 0.7
 # A fall in the loss is clear if it is this many times its noise.
 _CLEAR = 4
 # Two slopes on one straight flank differ by at most this share.
@@ -55,7 +57,11 @@ class Search:
             number = runs.number()
             sample = runs.slopes(self.x, number, trial=bool(self.samples))
             if sample is None or self._is_cliff(sample, number, until):
-                self._retreat(sample)
+                self._retreat(self._blamed(sample))
+                continue
+            travelling = runs.used < (until if self.gain > _TRAVELLING else begins)
+            if travelling and (leaps := self._leaps(sample, number)).any():
+                self._retreat(leaps)
                 continue
             self.samples.append(sample)
             late = max(runs.used - begins, 0) / max(until - begins, 1)
@@ -193,7 +199,24 @@ class Search:
         self._cliffs = (sample.values > allowed).any() * (self._cliffs + 1)
         return 0 < self._cliffs <= 3
 
-    def _retreat(self, sample: Sample | None) -> None:
+    def _leaps(self, sample: Sample, number: int) -> Mask:
+        """The parameters whose step may have passed over a valley, on to a plateau.
+
+        A rare event's slope comes and goes too, but not under one key.
+        """
+        none = np.zeros(len(self.x), bool)
+        if not self.samples or not levelled(self.samples[-1], sample).any():
+            return none
+        before = self.runs.slopes(self.samples[-1].x, number)
+        if before is None:
+            return none
+        curvature = self.curvature(before.x)
+        # Newton's method lands on the foot of a parabola by design.
+        aimed = curvature.known if curvature and is_parabola(before, sample) else none
+        return levelled(before, sample) & ~aimed
+
+    def _blamed(self, sample: Sample | None) -> Mask:
+        """For a cliff, or for leaving the model's range if there is no `sample`."""
         last = self.samples[-1].x
         step = self.x - last
         if sample is None:
@@ -202,7 +225,11 @@ class Search:
         else:
             rise = sample.slopes[0] * step
             blamed = rise > 0.1 * max(rise.max(), 0)
-        blamed = blamed if blamed.any() else step != 0
+        return blamed if blamed.any() else step != 0
+
+    def _retreat(self, blamed: Mask) -> None:
+        last = self.samples[-1].x
+        step = self.x - last
         self.x = last + np.where(blamed, 0.25, 0.5) * step
         if self._model is not None:
             back = self._model.normals @ (self.x - last - step)
@@ -213,7 +240,7 @@ class Search:
         """Many at first and while the iterates travel, and then one in two steps."""
         if self._turn < 2 * free:
             return min(free, 3)
-        return 1 if self.gain > 0.7 else len(self.samples) % 2
+        return 1 if self.gain > _TRAVELLING else len(self.samples) % 2
 
     def _probe(self, base: Sample, number: int) -> None:
         space, x = self.space, base.x
