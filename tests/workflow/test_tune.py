@@ -12,7 +12,6 @@ import tqdm
 from scipy import optimize, stats
 
 import jaxmvd as mvd
-from jaxmvd._workflow.tuning.search import Search
 
 from .. import models, oracles
 
@@ -564,11 +563,28 @@ def test_a_step_over_a_valley_on_to_a_plateau_is_undone(start):
     assert mvd.tune(tender, start, KEY).params == pytest.approx(exact.x, abs=0.1)
 
 
-def test_a_plateau_above_an_earlier_loss_is_not_settled(monkeypatch):
-    monkeypatch.setattr(Search, "_leaps", lambda *_: np.zeros(1, bool))
-    result = mvd.tune(tender, 93.0, KEY)
-    assert result.value == 0 and result.status == "noisy"
-    assert np.isinf(result.interval).all()
+def test_a_small_parameter_leaps_its_valley_beside_a_large_one():
+    def loss(x, key):
+        return tender(x[0], key) + 1e3 * (x[1] - 50) ** 2
+
+    found = mvd.tune(loss, jnp.array([50.0, 5.0]), KEY)
+    assert found.params == pytest.approx(np.array([94.96, 50]), abs=0.1)
+
+
+def test_a_start_on_a_plateau_says_so():
+    result = mvd.tune(tender, 120.0, KEY)
+    assert result.status == "flat" and "flat in params" in str(result)
+    assert np.isinf(result.interval).all() and np.isinf(result.gain)
+
+
+def test_a_flat_minimum_has_no_narrow_interval():
+    result = mvd.tune(lambda x, _: jnp.maximum(abs(x - 45) - 5, 0), 10.0, KEY)
+    low, high = result.interval
+    assert 39.99 <= result.params <= 50.01 and low <= 40 and high >= 50
+
+
+def test_the_exact_foot_of_a_bowl_is_not_flat():
+    assert mvd.tune(lambda x, _: 1 + (x - 2) ** 2, 2.0, KEY).status == "settled"
 
 
 def test_the_report_counts_its_fresh_keys():

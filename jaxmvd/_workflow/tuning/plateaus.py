@@ -61,7 +61,14 @@ def levelled(before: Sample, after: Sample) -> Mask:
     step = after.x - before.x
     falls, left = -before.slopes[0] * step, -after.slopes[0] * step
     gone = (falls > 0) & (left >= _GONE[0] * falls) & (left <= _GONE[1] * falls)
-    return gone & (falls @ gone > _FLAT * abs(falls).sum())
+    # Among many parameters, noise brings some slope near 0 in most steps.
+    return gone & ((left == 0) | (falls @ gone > _FLAT * abs(falls).sum()))
+
+
+def widths_of_valleys(before: Sample, after: Sample) -> Vector:
+    """The step, where it left less slope than noise would by chance. Else infinite."""
+    gone = abs(after.slopes[0]) <= _GONE[1] * abs(before.slopes[0])
+    return np.where(gone, abs(after.x - before.x), np.inf)
 
 
 def is_parabola(before: Sample, after: Sample) -> bool:

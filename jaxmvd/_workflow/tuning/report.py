@@ -11,7 +11,6 @@ from ..flat import FlatLoss
 from ..minimize import MOST_KEPT_FLOATS
 from .precision import SURE, belied, precision_of, student
 from .result import STATUSES, Tuned
-from .runs import Sample
 from .search import Search
 from .session import Session
 from .space import Mask, Vector
@@ -23,6 +22,8 @@ _NEGLIGIBLE = 1e-3
 _WANDERED = 25
 # An excess of this many times its interval's reach casts doubt on the result.
 _DOUBTFUL = 1.3
+# How many runs of the search must show no slope, beside the fresh ones.
+_LAST = 8
 
 
 class _Findings(NamedTuple):
@@ -51,8 +52,6 @@ def _findings(session: Session, x: Vector, constraints: int) -> _Findings:
         if (doubtful | leaving).any():
             reach, gain = np.where(space.free, np.inf, 0), np.inf
             moving = moving | leaving
-        if (flat := _stranded(search, session.fresh)).any():
-            reach, gain = np.where(flat, np.inf, reach), np.inf
     low, high = space.clip(x - reach), space.clip(x + reach)
     error = standard_error(tail.excess_noise)
     # Rounding in the parameters, and the curvature of a constraint over the last step.
@@ -77,16 +76,15 @@ def _findings(session: Session, x: Vector, constraints: int) -> _Findings:
     )
 
 
-def _stranded(search: Search, fresh: list[Sample]) -> Mask:
-    """The parameters, if the loss ends with no slope above one that the search has seen."""
-    value = np.mean([one.values[0] for one in fresh])
-    lower = any(
-        one.values[0] < value - _NEGLIGIBLE * abs(value) and (one.values[1:] <= 0).all()
-        for one in search.samples
-        if one.slopes[0].any()
-    )
-    sloped = search.space.whole.any() or any(one.slopes[0].any() for one in fresh)
-    return search.space.free & (lower and not sloped)
+def _level(session: Session, x: Vector) -> Mask:
+    """The real parameters with no slope in the last runs, but not at the foot of a bowl."""
+    space, search = session.space, session.search
+    last = search.samples[-_LAST:] + session.fresh
+    level = space.free & ~space.whole & ~np.any([one.slopes for one in last], (0, 1))
+    if level.any() and search.probes is not None:
+        bends = search.probes.fit(x, search.prices).known
+        level &= ~bends | search.probes.one_sided(x, search.prices)
+    return level
 
 
 class _Blur(NamedTuple):
@@ -115,7 +113,7 @@ def report(session: Session, flat: FlatLoss, stopped: bool, interrupted: bool) -
     found = _findings(session, x, count)
     samples = [one for search in session.searches for one in search.samples]
     mean, error = np.full((2, 1 + count), np.nan)
-    unmet, status = np.zeros(count, bool), "stopped"
+    unmet, level, status = np.zeros(count, bool), np.zeros(len(x), bool), "stopped"
     if not stopped:
         fresh = np.array([one.values for one in session.fresh])
         mean, error = fresh.mean(0), standard_error(fresh)
@@ -124,12 +122,19 @@ def report(session: Session, flat: FlatLoss, stopped: bool, interrupted: bool) -
         if (mean[1:] > _DOUBTFUL * student(len(fresh)) * doubt).any():
             space = session.space
             found = found._replace(low=space.low, high=space.high, gain=np.inf)
+        if (level := _level(session, x)).any():
+            found = found._replace(
+                low=np.where(level, session.space.low, found.low),
+                high=np.where(level, session.space.high, found.high),
+                gain=np.inf,
+            )
         fall = 1e-7 * abs(samples[0].values[0] - mean[0])
         small = max(_NEGLIGIBLE * abs(mean[0]), fall)
         cases = {
             "infeasible": unmet.any(),
             "unbounded": session.search.runaway.any(),
             "unfinished": found.moving.any(),
+            "flat": level.any(),
             "noisy": not found.gain <= small,
             "settled": True,
         }
@@ -163,7 +168,7 @@ def report(session: Session, flat: FlatLoss, stopped: bool, interrupted: bool) -
         failed=session.runs.failed,
         _fresh=len(session.fresh),
         _status=STATUSES.index(status),
-        _blamed=(found.moving, unmet),
+        _blamed=(level if status == "flat" else found.moving, unmet),
         _origin=session.space.origin,
     )
 

@@ -13,7 +13,15 @@ from ..minimize import Minimum
 from ..tables import or_as_tree, table, with_error
 from .precision import LEVEL
 
-STATUSES = "settled", "noisy", "unfinished", "infeasible", "unbounded", "stopped"
+STATUSES = (
+    "settled",
+    "noisy",
+    "unfinished",
+    "infeasible",
+    "unbounded",
+    "stopped",
+    "flat",
+)
 _MOST_ROWS, _MOST_NAMES = 24, 4
 
 
@@ -61,6 +69,8 @@ class Tuned(Minimum):
         - `settled`: more calls would gain less than 0.1% of the loss.
         - `noisy`: it is near a minimum, and more calls would gain more than that,
           or an unknown amount.
+        - `flat`: the loss has no slope in some parameter, so a lower one may lie
+          beyond the plateau.
         - `unfinished`: the loss was still falling, or noise hid its fall far from the
           start.
         - `infeasible`: no parameters were found that meet the constraints.
@@ -125,6 +135,8 @@ class Tuned(Minimum):
         text = {
             "settled": f"More calls would not help: they could gain {gain}.",
             "noisy": f"More calls or more `paths` would help: they could gain {gain}.",
+            "flat": f"The loss is flat in {moving} here, so it may be lower elsewhere. "
+            "Try other starts, or `bounds` that keep it off the plateau.",
             "unfinished": f"More calls would help: the loss still falls in {moving}. "
             f"{more}. If that never ends, the loss has no minimum and needs `bounds`.",
             "infeasible": f"No parameters were found that meet {unmet}. "

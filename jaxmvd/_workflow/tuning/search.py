@@ -8,7 +8,7 @@ takes in a share `gain` of each new run, which falls once noise rules the steps.
 import numpy as np
 
 from .curvature import Curvature, Probes
-from .plateaus import is_parabola, levelled, plateaus
+from .plateaus import is_parabola, levelled, plateaus, widths_of_valleys
 from .runs import Runs, Sample
 from .space import Mask, Space, Vector
 from .strides import Strides
@@ -46,6 +46,8 @@ class Search:
         self._surprises: list[Vector] = []
         self._turn = self._cliffs = 0
         self._held, self._braked = np.zeros((2, len(self.x)))
+        # A probe as long as a leap would miss the valley too.
+        self._valley = np.full(len(self.x), np.inf)
 
     def run(self, until: int) -> None:
         """Until the count of all runs reaches `until`."""
@@ -61,6 +63,8 @@ class Search:
                 continue
             travelling = runs.used < (until if self.gain > _TRAVELLING else begins)
             if travelling and (leaps := self._leaps(sample, number)).any():
+                widths = widths_of_valleys(self.samples[-1], sample)
+                self._valley = np.minimum(self._valley, np.where(leaps, widths, np.inf))
                 self._retreat(leaps)
                 continue
             self.samples.append(sample)
@@ -285,5 +289,6 @@ class Search:
         most = np.minimum(
             np.maximum(most, self.strides.first), (space.high - space.low) / 2
         )
+        most = np.minimum(most, self._valley / 4)
         least = np.sqrt(space.eps) * np.maximum(abs(x), 1e-3 * most)
         return np.maximum.reduce([np.minimum(radius, most), least, 1.0 * space.whole])
