@@ -84,13 +84,16 @@ def coverage(runs: int = 200) -> str:
         )
         low, high = result.interval
         gap = exact_cost(result.params.tolist()) / exact_cost(best.tolist()) - 1
-        rows.append([gap, *((low <= best) & (best <= high)), *(high - low)])
+        covers = (low <= best) & (best <= high) & np.isfinite(high - low)
+        rows.append([gap, *covers, *(high - low)])
     gaps, *columns = np.transpose(rows)
     covered = [f"{x.mean():.1%}" for x in columns[:2]]
     row = [runs, f"{gaps.mean():.4%}", f"{gaps.max():.4%}", *covered]
     header = ["Runs", "Mean gap", "Worst gap", "Covers s", "Covers S"]
-    widths = [x.mean() for x in columns[2:]]
-    return table([*header, "Width for s", "Width for S"], [[*row, *widths]])
+    widths = [x[np.isfinite(x)].mean() for x in columns[2:]]
+    unknown = int(np.isinf(columns[2:]).any(0).sum())
+    header += ["Width for s", "Width for S", "Runs with an unknown interval"]
+    return table(header, [[*row, *widths, unknown]])
 
 
 if __name__ == "__main__":
