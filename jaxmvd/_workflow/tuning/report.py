@@ -13,7 +13,7 @@ from .precision import SURE, belied, precision_of, student
 from .result import STATUSES, Tuned
 from .search import Search
 from .session import Session
-from .space import Mask, Vector
+from .space import Mask, Space, Vector
 from .tail import standard_error, tail_of
 
 # A gain below this share of the loss is not worth more calls.
@@ -35,6 +35,13 @@ class _Findings(NamedTuple):
     gain: float
     moving: Mask
     excess_error: Vector
+
+    def widened(self, space: Space, unknown: Mask | bool) -> "_Findings":
+        """The intervals of the `unknown` parameters reach their bounds."""
+        return self._replace(
+            low=np.where(unknown, space.low, self.low),
+            high=np.where(unknown, space.high, self.high),
+        )
 
 
 def _findings(session: Session, x: Vector, constraints: int) -> _Findings:
@@ -119,15 +126,10 @@ def report(session: Session, flat: FlatLoss, stopped: bool, interrupted: bool) -
         mean, error = fresh.mean(0), standard_error(fresh)
         doubt = np.hypot(error[1:], found.excess_error)
         unmet = mean[1:] > max(SURE, student(len(fresh))) * doubt
-        if (mean[1:] > _DOUBTFUL * student(len(fresh)) * doubt).any():
-            space = session.space
-            found = found._replace(low=space.low, high=space.high, gain=np.inf)
-        if (level := _level(session, x)).any():
-            found = found._replace(
-                low=np.where(level, session.space.low, found.low),
-                high=np.where(level, session.space.high, found.high),
-                gain=np.inf,
-            )
+        level = _level(session, x)
+        unknown = level | (mean[1:] > _DOUBTFUL * student(len(fresh)) * doubt).any()
+        if unknown.any():
+            found = found.widened(session.space, unknown)._replace(gain=np.inf)
         fall = 1e-7 * abs(samples[0].values[0] - mean[0])
         small = max(_NEGLIGIBLE * abs(mean[0]), fall)
         cases = {
@@ -142,7 +144,7 @@ def report(session: Session, flat: FlatLoss, stopped: bool, interrupted: bool) -
     prices = found.prices
     if stopped or unmet.any():
         prices = np.full(count, np.nan)
-        found = found._replace(low=session.space.low, high=session.space.high)
+        found = found.widened(session.space, True)
 
     places = np.array([one.x for one in samples]).reshape(-1, len(x))
     params, last = (
