@@ -80,9 +80,7 @@ class FreshNoise:
                 return MovedBy.FRESH, self.any(*scales)
             return MovedBy.FRESH if MovedBy.FRESH in kinds else _join(kinds), every
         if row.role is Role.ACCUMULATES:
-            if kinds.count(MovedBy.FRESH) != len(moved) or not self._is_aligned(
-                moved[0]
-            ):
+            if MovedBy.MAYBE_OLD in kinds or not self._is_aligned(moved[0]):
                 return MovedBy.MAYBE_OLD, None
         elif row.role is not Role.CURVE:
             return MovedBy.MAYBE_OLD, None

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import jax.numpy as jnp
 
 from .._core.errors import BiasError
-from .._graph.nodes import Node
+from .._graph.nodes import Node, mask
 from .._graph.operations import DRAW
 from .._graph.program import Check, Program, Stage
 from .._graph.queries import is_comparison, is_continuous_draw, is_discrete_draw
@@ -177,6 +177,7 @@ def _stage_sites(program: Program, stage: Stage, dependence: Dependence) -> Stag
     comparisons = _noisy(program, stage, dependence)
     planned = [plan_threshold(program, x, dependence) for x in reversed(comparisons)]
     alone = sum(site.node.size for site in planned) == 1
+    of_path = mask([program.path, *program.state])
     thresholds = tuple(
         dataclasses.replace(
             site,
@@ -184,7 +185,8 @@ def _stage_sites(program: Program, stage: Stage, dependence: Dependence) -> Stag
             if alone
             else tuple(candidates(program.graph, site.comparison.gap)),
             often=stage is program.transition and program.limit > _FEW_STEPS,
-            conditions=shared(*site.comparison.members),
+            conditions=(needs := shared(*site.comparison.members)),
+            timed=any(x.varies and not x.lineage & of_path for x, _ in needs),
             lasting=site.persists or not lasting.isdisjoint(site.comparison.members),
         )
         for site in reversed(planned)

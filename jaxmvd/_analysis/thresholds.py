@@ -32,6 +32,7 @@ class Threshold:
         blurred: Whether other noise than the pivots moves it too.
         still_cell: Whether no boundary of a pivot's cell moves.
         often: Whether it comes in so many steps that few of its crossings get a pair.
+        timed: Whether the number of the step alone decides one of its conditions.
         draws: All that move it, if another comparison could share its surface.
     """
 
@@ -47,11 +48,23 @@ class Threshold:
     conditions: tuple[Condition, ...] = ()
     lasting: bool = True
     often: bool = False
+    timed: bool = False
     draws: tuple[Node, ...] = ()
 
     @property
     def node(self) -> Node:
         return self.comparison.members[0]
+
+    @property
+    def searched(self) -> bool:
+        return any(pivot.equation.core is None for pivot in self.pivots)
+
+    @property
+    def occasional(self) -> bool:
+        """Whether it pays to skip the steps in which it matters on no path."""
+        return not self.persists and (
+            self.timed or (self.searched and bool(self.conditions))
+        )
 
     @property
     def may_crowd(self) -> bool:
@@ -66,8 +79,7 @@ class Threshold:
 
     def summary(self) -> str:
         lines = dict.fromkeys(short(pivot.draw.source) for pivot in self.pivots)
-        searched = any(pivot.equation.core is None for pivot in self.pivots)
-        how = "by search" if searched else "in closed form"
+        how = "by search" if self.searched else "in closed form"
         return f"root {how} on the draw at {' and '.join(lines)}"
 
 

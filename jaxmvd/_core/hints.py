@@ -1,6 +1,6 @@
 """Primitives that compute next to nothing, and steer XLA or autodiff."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.interpreters import ad
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from .primitives import define, linear
 
@@ -66,6 +66,20 @@ _join_p = define(
 def join(parts: Sequence[Array], axis: int) -> Array:
     """`concatenate`, but with the axis of the nearest `vmap` last and not first."""
     return _join_p.bind(*parts, axis=axis)
+
+
+_any_lane_p = define("jaxmvd_any_lane", batch=lambda xs, axes: (xs[0].any(axes), None))
+
+
+def if_any_lane(flag: Bool[Array, ""], function: Callable[[], PyTree]) -> Any:
+    """`function()`, or zeros at no cost if `flag` is false all along the nearest `vmap`."""
+    traced_once = jax.jit(function)
+    likes = traced_once.eval_shape()
+
+    def zeros() -> PyTree:
+        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), likes)
+
+    return lax.cond(_any_lane_p.bind(flag), traced_once, zeros)
 
 
 def _call_apart(value: Array) -> Array:

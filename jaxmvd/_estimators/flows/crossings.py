@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,8 +13,8 @@ from ..._analysis import refusals
 from ..._analysis.dependence import Condition
 from ..._analysis.pivots import Pivot
 from ..._analysis.sites import Threshold
-from ..._core.faults import Code, least
-from ..._core.hints import store, tangent_only
+from ..._core.faults import CLEAR, Code, least
+from ..._core.hints import if_any_lane, store, tangent_only
 from ..._distributions import counts
 from ..._distributions.laws import Flags, Reals
 from ..._graph.evaluate import Values, careful, evaluate
@@ -96,8 +96,29 @@ def holds(conditions: tuple[Condition, ...], fixed: Values) -> Bool[Array, ""]:
 def find_crossings(
     site: Threshold, lane: Lane, trial: Values
 ) -> tuple[list[Crossing], Code]:
-    shape, size = site.comparison.gap.shape, site.comparison.gap.size
     aligned = all(pivot.aligned for pivot in site.pivots)
+    find = functools.partial(_find, site, lane, trial, aligned)
+    if site.occasional:
+        needed = _matters(site, [pivot.draw for pivot in site.pivots], lane.fixed)
+        found, code = if_any_lane(needed, find)
+        code = jnp.where(needed, code, CLEAR)
+    else:
+        found, code = find()
+    pairs = zip(site.pivots, found, strict=True)
+    return [Crossing(site, x, one, aligned) for x, roots in pairs for one in roots], code
+
+
+def _matters(site: Threshold, draws: Sequence[Node], fixed: Values) -> Bool[Array, ""]:
+    """A condition on one of the `draws` could be otherwise at the root."""
+    conditions = tuple(c for c in site.conditions if not c[0].lineage & mask(draws))
+    return holds(() if site.persists else conditions, fixed)
+
+
+def _find(
+    site: Threshold, lane: Lane, trial: Values, aligned: bool
+) -> tuple[list[list[Found]], Code]:
+    """The roots along each pivot."""
+    shape, size = site.comparison.gap.shape, site.comparison.gap.size
     draws = [pivot.draw for pivot in site.pivots]
     pinned = {
         node: lane.fixed[node]
@@ -105,7 +126,7 @@ def find_crossings(
         for node in pivot.pinned
         if node not in draws
     }
-    crossings, codes, exponents = [], [], []
+    found, codes, exponents = [], [], []
     for pivot in site.pivots:
         searched, chosen = (
             pivot.equation.core is None,
@@ -121,15 +142,13 @@ def find_crossings(
         else:
             crossed = each(0) if size == 1 else jax.vmap(each)(jnp.arange(size))
             crossed = jax.tree.map(lambda x: x.reshape(shape), crossed)
-        # A condition on the pivot itself could be otherwise at the root.
-        own = mask([pivot.draw])
-        conditions = tuple(c for c in site.conditions if not c[0].lineage & own)
-        matters = holds(() if site.persists else conditions, lane.fixed)
-        for one in crossed.found:
-            mass = jnp.where(matters, one.mass, 0).astype(float)
-            crossings.append(
-                Crossing(site, pivot, one._replace(mass=store(mass)), aligned)
-            )
+        matters = _matters(site, [pivot.draw], lane.fixed)
+        found.append(
+            [
+                one._replace(mass=store(jnp.where(matters, one.mass, 0).astype(float)))
+                for one in crossed.found
+            ]
+        )
         exponents.append(crossed.exponents)
         codes += [
             lane.faults.flag(problem(site.node), matters & flags.any())
@@ -141,7 +160,7 @@ def find_crossings(
     if site.may_crowd:
         bad = holds(site.conditions, lane.fixed) & is_crowded(exponents)
         codes.append(lane.faults.flag(refusals.crowded(site.node), bad))
-    return crossings, least(codes)
+    return found, least(codes)
 
 
 class _Crossed(NamedTuple):

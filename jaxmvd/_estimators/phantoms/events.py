@@ -1,8 +1,11 @@
 """All the events of a stage, for the methods that replay them."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
+
+import jax.numpy as jnp
 
 from ..._analysis.by_hand import with_laws_by_hand
 from ..._analysis.dependence import find_dependence
@@ -17,6 +20,7 @@ from ..._analysis.held_samples import (
 from ..._analysis.sites import Flip, Threshold, find_sites
 from ..._core.errors import BiasError
 from ..._core.faults import Code, least
+from ..._core.hints import if_any_lane
 from ..._graph.nodes import Node
 from ..._graph.program import Program, Sample
 from ..._tracing.sources import quote
@@ -96,7 +100,13 @@ class EventFinder:
 
     def births(self, lane: Lane, events: Sequence[Events], most: int) -> list[Birth]:
         graph = self.sites.program.graph
-        return give_births(graph, self._stages[lane.first], lane, events, most)
+        give = functools.partial(
+            give_births, graph, self._stages[lane.first], lane, events, most
+        )
+        sites = [one.site for one in events]
+        if sites and all(isinstance(x, Threshold) and x.occasional for x in sites):
+            return if_any_lane(jnp.stack([(x.mass > 0).any() for x in events]).any(), give)
+        return give()
 
     def treatments(self, name: str) -> dict[Node, str]:
         found = {}
