@@ -24,31 +24,6 @@ from .dependence import Dependence, moved_jumps
 from .pivots import Comparison
 
 
-def with_extremes(program: Program, dependence: Dependence) -> Program:
-    """Write `x[argmin(x)]` as `x.min()`, which has no jump. So too for `argmax`."""
-    builder = Builder(program.graph)
-
-    def rule(old: Node, new: Node) -> Node:
-        if old.op != "dynamic_slice" or len(old.args) != 2 or old.size != 1:
-            return new
-        values, index = old.args[0], _unwound(old.args[1])
-        extreme = {"argmin": jnp.min, "argmax": jnp.max}.get(index.op)
-        if not extreme or index.args[0] is not values or values not in dependence.noisy:
-            return new
-        found = functools.partial(extreme, keepdims=True)
-        return builder.call(found, new.args[0], scope=Scope(old.source))
-
-    return program.rewrite(rule)
-
-
-def _unwound(index: Node) -> Node:
-    """The `i` of `where(i < 0, i + n, i)`, by which JAX counts from the end."""
-    if index.op == "select_n" and (test := index.args[0]).op == "lt":
-        if test.args[0] is index.args[1] and known_sign(test.args[1]) == "0":
-            return index.args[1]
-    return index
-
-
 def spell_out(program: Program, dependence: Dependence) -> Program:
     """Write as comparisons the jumps that move, or that could bound the cell of one."""
     builder = Builder(program.graph)

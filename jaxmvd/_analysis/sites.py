@@ -23,6 +23,7 @@ from .dependence import (
 )
 from .edges import with_edges
 from .elements import split_late
+from .extremes import by_elements, with_extremes
 from .factors import sign_check, uncovered
 from .keys import refuse_shared_keys
 from .pivots import Comparison, candidates, group_comparisons
@@ -82,8 +83,8 @@ def find_sites(program: Program, differentiated: Sequence[Node]) -> Sites:
 
     The only samples of `program` must be held ones.
     """
-    steps = with_edges, rewrites.with_extremes, rewrites.spell_out, rewrites.pin_kinks
-    for rewrite in steps:
+    steps = with_edges, with_extremes, by_elements
+    for rewrite in (*steps, rewrites.spell_out, rewrites.pin_kinks):
         program = rewrite(program, find_dependence(program, differentiated))
     dependence = find_dependence(program, differentiated)
     program = program.map_stages(

@@ -105,7 +105,9 @@ def find_crossings(
     else:
         found, code = find()
     pairs = zip(site.pivots, found, strict=True)
-    return [Crossing(site, x, one, aligned) for x, roots in pairs for one in roots], code
+    return [
+        Crossing(site, x, one, aligned) for x, roots in pairs for one in roots
+    ], code
 
 
 def _matters(site: Threshold, draws: Sequence[Node], fixed: Values) -> Bool[Array, ""]:

@@ -105,7 +105,9 @@ class EventFinder:
         )
         sites = [one.site for one in events]
         if sites and all(isinstance(x, Threshold) and x.occasional for x in sites):
-            return if_any_lane(jnp.stack([(x.mass > 0).any() for x in events]).any(), give)
+            return if_any_lane(
+                jnp.stack([(x.mass > 0).any() for x in events]).any(), give
+            )
         return give()
 
     def treatments(self, name: str) -> dict[Node, str]:

@@ -1,0 +1,89 @@
+"""Rewrites of the least or the greatest element of an array, which spare a search."""
+
+import functools
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._graph.nodes import Graph, Node
+from .._graph.program import Program
+from .._graph.queries import is_comparison, known_sign
+from .._tracing.builder import Builder, Scope
+from .dependence import Dependence
+from .pivots import candidates, group_comparisons, plan_pivot
+
+_ORDERS = {"lt": jnp.less, "le": jnp.less_equal, "gt": jnp.greater}
+_ORDERS["ge"] = jnp.greater_equal
+# Beyond this, to solve for every element takes longer than one search.
+_MOST_SOLVED = 32
+
+
+def with_extremes(program: Program, dependence: Dependence) -> Program:
+    """Write `x[argmin(x)]` as `x.min()`, which has no jump. So too for `argmax`."""
+    builder = Builder(program.graph)
+
+    def rule(old: Node, new: Node) -> Node:
+        if old.op != "dynamic_slice" or len(old.args) != 2 or old.size != 1:
+            return new
+        values, index = old.args[0], _unwound(old.args[1])
+        extreme = {"argmin": jnp.min, "argmax": jnp.max}.get(index.op)
+        if not extreme or index.args[0] is not values or values not in dependence.noisy:
+            return new
+        found = functools.partial(extreme, keepdims=True)
+        return builder.call(found, new.args[0], scope=Scope(old.source))
+
+    return program.rewrite(rule)
+
+
+def _unwound(index: Node) -> Node:
+    """The `i` of `where(i < 0, i + n, i)`, by which JAX counts from the end."""
+    if index.op == "select_n" and (test := index.args[0]).op == "lt":
+        if test.args[0] is index.args[1] and known_sign(test.args[1]) == "0":
+            return index.args[1]
+    return index
+
+
+def by_elements(program: Program, dependence: Dependence) -> Program:
+    """Write `x.min() > c` as `(x > c).all()`, if each root then has a closed form."""
+    graph = program.graph
+
+    def rule(old: Node, new: Node) -> Node:
+        moves = dependence.moving.intersection(old.args)
+        if not (is_comparison(old) and old.op in _ORDERS and moves and not old.shape):
+            return new
+        extremes = list(map(_extreme, new.args))
+        if extremes.count(None) != 1:
+            return new
+        side = extremes.index(None) ^ 1
+        extreme, level = extremes[side], new.args[side ^ 1]
+        assert extreme is not None
+        if extreme.args[0].size > _MOST_SOLVED or candidates(graph, level):
+            return new
+        call = functools.partial(Builder(graph).call, scope=Scope(old.source))
+
+        def compare(values: Array, level: Array) -> Array:
+            return _ORDERS[old.op](*(values, level)[:: 1 - 2 * side])
+
+        each = call(compare, extreme.args[0], level)
+        if not _is_solved(graph, each):
+            return new
+        above = (old.op in ("gt", "ge")) == (side == 0)
+        return call(jnp.all if above == (extreme.op == "reduce_min") else jnp.any, each)
+
+    return program.rewrite(rule)
+
+
+def _extreme(node: Node) -> Node | None:
+    while node.op in ("squeeze", "reshape", "broadcast_in_dim"):
+        node = node.args[0]
+    return node if node.op in ("reduce_min", "reduce_max") else None
+
+
+def _is_solved(graph: Graph, node: Node) -> bool:
+    (comparison,) = group_comparisons(graph, [node])
+    plans = [
+        plan_pivot(graph, comparison, x) for x in candidates(graph, comparison.gap)
+    ]
+    return bool(plans) and all(
+        not isinstance(x, Node) and x.equation.core and not x.boundaries for x in plans
+    )
