@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from .._graph.nodes import Graph, Node
 from .._graph.operation import Role, Sign
-from .._graph.program import Check
+from .._graph.program import Check, Stage
 from .._graph.queries import known_sign, operation, sign
 from .._tracing.builder import Builder, Scope
 from . import refusals
@@ -83,6 +83,17 @@ def uncovered(
     }
     return [
         x for x in sorted(found) if not FreshNoise(graph, x, draws, dependence).sure
+    ]
+
+
+def vanishing_scales(stage: Stage, dependence: Dependence) -> list[tuple[Node, Node]]:
+    """Held samples, each with a factor of its scale that a parameter may take through 0."""
+    return [
+        (sample.value, factor)
+        for sample in stage.samples
+        for name, array in zip(sample.form.names, sample.arrays, strict=True)
+        for factor in (factors(array, sizes=True) if name == "scale" else ())
+        if dependence.both(factor)
     ]
 
 

@@ -72,6 +72,10 @@ class Pivot:
         return all(equation.aligned for equation in (self.equation, *self.boundaries))
 
     @property
+    def remembered(self) -> bool:
+        return self.draw.params["law"].partial
+
+    @property
     def levels_off(self) -> bool:
         """Whether the gap's density, as the draw alone varies, may be unbounded."""
         layers = [node for node, _ in self.equation.layers]

@@ -198,6 +198,16 @@ def tied(node: Node) -> Problem:
     )
 
 
+def tied_steps(node: Node) -> Problem:
+    return Problem(
+        Kind.BIAS,
+        f"At these very parameters, this comparison{quote(node.source)}flips just where an "
+        "earlier step has a kink or a jump, as when sums of round numbers are equal. The "
+        "expectation may have no slope there. Move a parameter a little, or "
+        f"{_RANDOMISE}.",
+    )
+
+
 def zero_scale(node: Node) -> Problem:
     return Problem(
         Kind.BIAS,
@@ -313,6 +323,6 @@ def changes_sign(node: Node) -> Problem:
     return Problem(
         Kind.BIAS,
         f"This line{quote(node.source)}jumps where a factor or a divisor in it changes "
-        "sign or leaves 0, which no draw of the step decides. Test its sign by itself, "
-        "as in `jnp.where(x > 0, ..., ...)`, and use `abs(x)` in the branches.",
+        "sign or leaves 0, which no draw of the step decides. Test that factor by itself "
+        "where it is computed, as in `gone = gone | (x <= 0)`, and use the outcome here.",
     )

@@ -83,10 +83,11 @@ def pin_kinks(program: Program, dependence: Dependence) -> Program:
         kept = test.shape, test.dtype, test.params, test.run, test.source, True
 
         def branch(flag: Array, first: Array, *second: Array) -> Array:
-            options = first, *(second or [-first])
-            return jnp.where(
-                flag, *options[:: 1 if first_larger != (old.op == "min") else -1]
-            )
+            way = 1 if first_larger != (old.op == "min") else -1
+            if second:
+                return jnp.where(flag, *(first, *second)[::way])
+            # As a product, so that the analysis still sees where it is 0.
+            return first * jnp.where(flag, way, -way).astype(first.dtype)
 
         return Builder(graph).call(
             branch, graph.add(test.op, args, *kept), *new.args, scope=Scope(old.source)

@@ -10,7 +10,12 @@ from .._core.errors import BiasError
 from .._graph.nodes import Node, mask
 from .._graph.operations import DRAW
 from .._graph.program import Check, Program, Stage
-from .._graph.queries import is_comparison, is_continuous_draw, is_discrete_draw
+from .._graph.queries import (
+    is_comparison,
+    is_continuous_draw,
+    is_discrete_draw,
+    known_sign,
+)
 from .._tracing.builder import Builder
 from . import refusals, rewrites
 from .dependence import (
@@ -24,9 +29,11 @@ from .dependence import (
 from .edges import with_edges
 from .elements import split_late
 from .extremes import by_elements, with_extremes
-from .factors import sign_check, uncovered
+from .factors import sign_check, uncovered, vanishing_scales
 from .keys import refuse_shared_keys
+from .lines import Line, find_line
 from .pivots import Comparison, candidates, group_comparisons
+from .remembered import Remembered, with_remembered_pivot
 from .thresholds import Threshold, plan_threshold
 from .unseen import guard_checks, refuse_unseen
 
@@ -66,22 +73,29 @@ class StageSites:
 
 @dataclasses.dataclass(frozen=True)
 class Sites:
-    """A model, rewritten so that each threshold has its pivots in its own stage."""
+    """A model, rewritten so that each threshold has its pivots in its own stage.
+
+    With a `remembered` pivot, the sites of the transition lie in its copy of the step.
+    """
 
     program: Program
     dependence: Dependence
     start: StageSites
     transition: StageSites
+    remembered: Remembered | None = None
 
     @property
     def all(self) -> tuple[Flip | Threshold, ...]:
         return self.start.all + self.transition.all
 
 
-def find_sites(program: Program, differentiated: Sequence[Node]) -> Sites:
+def find_sites(
+    program: Program, differentiated: Sequence[Node], *, remember: bool = False
+) -> Sites:
     """Raises `BiasError` for a jump that the inputs move and no site accounts for.
 
-    The only samples of `program` must be held ones.
+    The only samples of `program` must be held ones. With `remember`, a pivot may be a
+    draw of an earlier step.
     """
     steps = with_edges, with_extremes, by_elements
     for rewrite in (*steps, rewrites.spell_out, rewrites.pin_kinks):
@@ -94,19 +108,92 @@ def find_sites(program: Program, differentiated: Sequence[Node]) -> Sites:
     if any(x.samples or moved_jumps(program, x, dependence) for x in stages):
         for stage in stages:
             refuse_shared_keys(program, stage)
+    remember = remember and not program.find_site(program, dependence)
     try:
-        program = _with_fresh_noise(program, differentiated, split=True)
+        hoisted = _hoisted(program, differentiated)
     except BiasError:
-        program = _with_fresh_noise(program, differentiated, split=False)
+        noisy = _noisy(program, program.transition, dependence)
+        line = _line(program, noisy, noisy, dependence) if remember else None
+        if line is None or not line.complete:
+            raise
+        return _remembering(program, differentiated, line)
+    sites = _sites(hoisted, differentiated)
+    thresholds = sites.transition.thresholds if remember else ()
+    if wanted := [x.comparison for x in thresholds if _needs_old_noise(x, sites)]:
+        lasting = [
+            x.comparison for x in thresholds if x.lasting or x.comparison in wanted
+        ]
+        if line := _line(sites.program, wanted, lasting, sites.dependence):
+            return _remembering(hoisted, differentiated, line)
+    return sites
+
+
+def _hoisted(program: Program, differentiated: Sequence[Node]) -> Program:
+    try:
+        return _with_fresh_noise(program, differentiated, split=True)
+    except BiasError:
+        return _with_fresh_noise(program, differentiated, split=False)
+
+
+def _sites(
+    program: Program, differentiated: Sequence[Node], *, signs: bool = True
+) -> Sites:
+    """Without `signs`, no factor of the step is checked for a change of sign."""
     dependence = find_dependence(program, differentiated)
-    start, transition = (
-        _stage_sites(program, stage, dependence)
-        for stage in (program.start, program.transition)
-    )
+    start = _stage_sites(program, program.start, dependence, signs=True)
+    transition = _stage_sites(program, program.transition, dependence, signs=signs)
     stage = start.stage.checking(_fixed_checks(program, start, transition, dependence))
     start = dataclasses.replace(start, stage=stage)
     program = dataclasses.replace(program, start=stage, transition=transition.stage)
     return Sites(program, dependence, start, transition)
+
+
+def _needs_old_noise(site: Threshold, sites: Sites) -> bool:
+    """Whether earlier noise may decide it alone, or by taking a factor through 0."""
+    beside_zero = "0" in map(known_sign, site.comparison.gap.args)
+    factors = beside_zero and uncovered(
+        sites.program.graph, site.pivots, sites.dependence
+    )
+    return (site.persists and not site.repeats) or bool(factors)
+
+
+def _line(
+    program: Program,
+    wanted: Sequence[Comparison],
+    lasting: Sequence[Comparison],
+    dependence: Dependence,
+) -> Line | None:
+    members = [member for comparison in lasting for member in comparison.members]
+    return find_line(program, wanted, members, dependence)
+
+
+def _remembering(program: Program, differentiated: Sequence[Node], line: Line) -> Sites:
+    """A later step may flip on the surface of any site that lasts, so they all persist."""
+    plan = with_remembered_pivot(program, line)
+    copy = dataclasses.replace(program, transition=plan.stage)
+    sites = _sites(copy, differentiated, signs=not line.complete)
+    stage = sites.transition.stage
+    stage = stage.replace(plan.originals(program, stage.nodes))
+    program = dataclasses.replace(sites.program, transition=stage)
+    own = find_dependence(program, differentiated)
+    dependence = Dependence(
+        own.seeds,
+        *(x | y for x, y in zip(_sets(own), _sets(sites.dependence), strict=True)),
+    )
+    start, transition = (
+        dataclasses.replace(
+            one,
+            thresholds=tuple(
+                dataclasses.replace(x, persists=x.lasting) for x in one.thresholds
+            ),
+        )
+        for one in (sites.start, sites.transition)
+    )
+    return Sites(program, dependence, start, transition, plan)
+
+
+def _sets(dependence: Dependence) -> tuple[frozenset[Node], ...]:
+    return dependence.moving, dependence.noisy, dependence.infinite
 
 
 def _flips(program: Program, stage: Stage, dependence: Dependence) -> list[Node]:
@@ -164,7 +251,9 @@ def _mixed(program: Program, dependence: Dependence) -> list[Comparison]:
     return [site.comparison for site in planned if site.persists and not site.repeats]
 
 
-def _stage_sites(program: Program, stage: Stage, dependence: Dependence) -> StageSites:
+def _stage_sites(
+    program: Program, stage: Stage, dependence: Dependence, *, signs: bool
+) -> StageSites:
     conditions = find_conditions(program.graph, stage.results)
     lasting = set(program.graph.ancestry(stage.future))
 
@@ -197,8 +286,14 @@ def _stage_sites(program: Program, stage: Stage, dependence: Dependence) -> Stag
             program.graph, site.node, x, site.conditions, site.comparison.gap, flat
         )
         for site in thresholds
+        if signs or not any(pivot.remembered for pivot in site.pivots)
         for flat in (False, True)
         for x in uncovered(program.graph, site.pivots, dependence, flat=flat)
+    ]
+    checks += [
+        sign_check(program.graph, value, factor, shared(value))
+        for value, factor in vanishing_scales(stage, dependence)
+        if value in conditions
     ]
     return StageSites(stage.checking(checks), flips, thresholds)
 

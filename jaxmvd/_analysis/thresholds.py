@@ -69,7 +69,8 @@ class Threshold:
     @property
     def may_crowd(self) -> bool:
         """Whether its flow could have an infinite variance."""
-        return self.blurred and all(pivot.levels_off for pivot in self.pivots)
+        fresh = [pivot for pivot in self.pivots if not pivot.remembered]
+        return self.blurred and bool(fresh) and all(x.levels_off for x in fresh)
 
     @property
     def may_touch(self) -> bool:
@@ -80,7 +81,10 @@ class Threshold:
     def summary(self) -> str:
         lines = dict.fromkeys(short(pivot.draw.source) for pivot in self.pivots)
         how = "by search" if self.searched else "in closed form"
-        return f"root {how} on the draw at {' and '.join(lines)}"
+        also = ", of this step or an earlier one" * any(
+            x.remembered for x in self.pivots
+        )
+        return f"root {how} on the draw at {' and '.join(lines)}{also}"
 
 
 def plan_threshold(

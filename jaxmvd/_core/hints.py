@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.interpreters import ad
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .primitives import define, linear
 
@@ -68,7 +68,14 @@ def join(parts: Sequence[Array], axis: int) -> Array:
     return _join_p.bind(*parts, axis=axis)
 
 
-_any_lane_p = define("jaxmvd_any_lane", batch=lambda xs, axes: (xs[0].any(axes), None))
+_over_lanes_p = define(
+    "jaxmvd_over_lanes", batch=lambda x, axes: (x[0].mean(axes), None)
+)
+
+
+def share_of_lanes(flag: Bool[Array, ""]) -> Float[Array, ""]:
+    """How often `flag` is true along the nearest `vmap`."""
+    return _over_lanes_p.bind(flag.astype(float))
 
 
 def if_any_lane(flag: Bool[Array, ""], function: Callable[[], PyTree]) -> Any:
@@ -79,7 +86,7 @@ def if_any_lane(flag: Bool[Array, ""], function: Callable[[], PyTree]) -> Any:
     def zeros() -> PyTree:
         return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), likes)
 
-    return lax.cond(_any_lane_p.bind(flag), traced_once, zeros)
+    return lax.cond(share_of_lanes(flag) > 0, traced_once, zeros)
 
 
 def _call_apart(value: Array) -> Array:

@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from scipy import special
 
 from .._core import bits
+from .._core.hints import tangent_only
 from . import counts
 
 Reals = Float[Array, "..."]
@@ -53,9 +54,13 @@ def _rank(parameters: tuple[Reals, ...]) -> int:
 
 
 class ContinuousLaw(Law):
-    """A law with a density, whose draw can be the pivot of a comparison."""
+    """A law with a density, whose draw can be the pivot of a comparison.
+
+    It is `partial` if the draw is known to lie in a `support` that has only a part of it.
+    """
 
     positive: ClassVar[bool] = False
+    partial: ClassVar[bool] = False
 
     @abc.abstractmethod
     def density(self, value: Reals, *parameters: Reals) -> Reals: ...
@@ -84,6 +89,13 @@ class ContinuousLaw(Law):
     def drift(self, value: Reals, parameter: Reals) -> Reals:
         """How a draw moves with the law's parameter, its quantile held fixed."""
         return jnp.zeros_like(value)
+
+    def moving(self, value: Reals, *parameters: Reals) -> Reals:
+        """`value`, with the derivative that the parameters give it by their `drift`."""
+        for parameter in parameters:
+            drift = self.drift(value, lax.stop_gradient(parameter))
+            value = value + drift * tangent_only(parameter)
+        return value
 
 
 class StandardUniform(ContinuousLaw):

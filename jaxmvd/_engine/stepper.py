@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, PyTree, UInt32
 from .._core.faults import CLEAR, Code, Faults, least
 from .._core.hints import join, lanes_last, store
 from .._estimators.across_paths import AcrossPaths
-from .._estimators.base import Batch, Estimator, Lane, Outcome, Uniforms, where
+from .._estimators.base import Batch, Estimator, Lane, Moving, Outcome, Uniforms, where
 from .._estimators.flows.trial import Trial, push
 from .._graph.evaluate import Values, careful, evaluate
 from .._graph.nodes import Node, mask
@@ -112,8 +112,10 @@ class Stepper:
         """A prefix of `carry` that is true where it has derivatives."""
         state = tuple(leaf in self.estimator.moving for leaf in self._program.state)
         carried = self.estimator.differentiable(carry.carried)
-        flags = dict.fromkeys(Carry._fields, False)
-        return Carry(**flags | {"state": state, "totals": True, "carried": carried})  # pyright: ignore
+        memory = jax.tree.map(_is_moving, carry.memory, is_leaf=_is_moving)
+        flags: dict[str, Any] = dict.fromkeys(Carry._fields, False)
+        flags |= {"state": state, "totals": True, "memory": memory, "carried": carried}
+        return Carry(**flags)
 
     def start(self) -> tuple[Carry, Outcome]:
         program, step = self._program, jnp.asarray(START)
@@ -188,6 +190,7 @@ class Stepper:
         def one(
             place: Values,
             seed: Any,
+            counted: Array,
             drawn: Values,
             state: Any,
             memory: PyTree,
@@ -206,8 +209,9 @@ class Stepper:
                 [*stage.nodes, *nodes], known, None, gates, self._rule
             )
             uniforms = Uniforms(seed, place[program.step])
+            fixed, width = self._still(values), len(self._counted)
             lane = Lane(
-                carry is None, stage, values, self._still(values), uniforms, faults
+                carry is None, stage, values, fixed, uniforms, faults, counted, width
             )
             settling = jax.tree.map(lane.fixed.__getitem__, stage.settling)
             return (
@@ -228,8 +232,16 @@ class Stepper:
 
             return self._across(each, step, noise, *arrays)
 
+        counted = self._counted if alive is None else self._counted & alive
         outcome, report, memory, settling, trial, seen = self._across(
-            one, step, self._seeds, noise, state, memory, carry.trial if carry else {}
+            one,
+            step,
+            self._seeds,
+            counted,
+            noise,
+            state,
+            memory,
+            carry.trial if carry else {},
         )
         outcome = outcome.with_faults(*watch.codes(seen, alive, faults))
         own = jax.tree.map(_still, outcome)
@@ -296,6 +308,10 @@ def _along_lanes(node: Node, *operands: Any) -> Any:
     value = careful(node, *operands)
     is_array = node.varies and node.shape and node.dtype is not None
     return lanes_last(value) if is_array and not _is_key(value) else value
+
+
+def _is_moving(part: Any) -> bool:
+    return isinstance(part, Moving)
 
 
 def _is_key(value: Array) -> bool:

@@ -6,7 +6,7 @@ value is 0 and whose derivative is the part that the pathwise one misses.
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from .._graph.nodes import Node
 from .._graph.program import Itemised, Program, Stage
 
 GROUP = 64
+_Kept = TypeVar("_Kept")
 
 _PHANTOM = (
     "\n\nThis happened on a phantom: a copy of a path in which one draw or comparison "
@@ -64,6 +65,14 @@ def read_outcome(
     )
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Moving(Generic[_Kept]):
+    """A part of a method's memory that keeps its derivatives from step to step."""
+
+    value: _Kept
+
+
 class Uniforms:
     """A method's own noise for one step of one path.
 
@@ -93,6 +102,8 @@ class Lane:
         first: Whether the stage is the start of the path rather than a step.
         values: The value of each node, which carries its pathwise derivative.
         fixed: The same values without derivatives.
+        counted: False if the path has stopped, or repeats another.
+        width: How many lanes run together.
     """
 
     first: bool
@@ -101,6 +112,8 @@ class Lane:
     fixed: Values
     uniforms: Uniforms
     faults: Faults
+    counted: Bool[Array, ""]
+    width: int
 
     def outcome(self) -> Outcome:
         outcome = read_outcome(self.stage, self.values, self.faults)

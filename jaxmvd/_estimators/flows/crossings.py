@@ -151,7 +151,7 @@ def _find(
                 for one in crossed.found
             ]
         )
-        exponents.append(crossed.exponents)
+        exponents += [crossed.exponents] if crossed.exponents else []
         codes += [
             lane.faults.flag(problem(site.node), matters & flags.any())
             for problem, flags in (
@@ -204,9 +204,8 @@ def _cross(
     cell, _, missing = find_cell(view)
     roots, lost, weight = solve(view, pivot.equation, element, cell, among_roots)
     roots = [root._replace(margin=store(root.margin)) for root in roots]
-    width = (
-        probability(view, cell.low.point, cell.high.point) if pivot.boundaries else 1
-    )
+    bounded = pivot.boundaries or pivot.remembered
+    width = probability(view, cell.low.point, cell.high.point) if bounded else 1
     found: list[Found] = []
     coarse = jnp.zeros(view.sample.shape, bool)
     for number, root in enumerate(roots):
@@ -225,9 +224,9 @@ def _cross(
         if pivot.boundaries:
             counted &= _in_cell(view, one.root, cell)
         found.append(one._replace(mass=jnp.where(counted, one.mass * weight, 0)))
-    exponents = (
-        tail_exponents(site, view, element, cell, chance) if site.may_crowd else None
-    )
+    exponents = None
+    if site.may_crowd and not pivot.remembered:
+        exponents = tail_exponents(site, view, element, cell, chance)
     return _Crossed(
         found, jnp.broadcast_to(missing | lost, coarse.shape), coarse, exponents
     )
@@ -355,9 +354,8 @@ def probability(view: PivotView, low: Reals, high: Reals) -> Reals:
 def moving_gap(lane: Lane, pivot: Pivot, gap: Node, value: Reals) -> Reals:
     """Zero, with the derivative of `gap` where the pivot's draw is `value`."""
     draw = pivot.draw
-    for node in law_parameters(draw):
-        drift = draw.params["law"].drift(value, lane.fixed[node])
-        value = value + drift * tangent_only(lane.values[node])
+    parameters = (lane.values[node] for node in law_parameters(draw))
+    value = draw.params["law"].moving(value, *parameters)
     changed = {node: lane.values[node] for node in pivot.pinned}
     values = evaluate([gap], lane.values, {**changed, draw: value}, rule=careful)
     return tangent_only(values[gap])

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from ..._analysis.by_hand import with_laws_by_hand
 from ..._analysis.dependence import find_dependence
+from ..._analysis.factors import vanishing_scales
 from ..._analysis.held_samples import (
     HeldSample,
     find_held,
@@ -27,6 +28,7 @@ from ..._tracing.sources import quote
 from ..base import Events, Lane
 from ..flows.crossings import find_crossings
 from ..flows.draws import edge_fault, find_flipping, find_swapping
+from ..flows.remembering import Remembering
 from ..flows.sensitivity import Sensitivity
 from ..process_site import ProcessSite, process_site
 from .births import Birth, give_births
@@ -55,7 +57,7 @@ class EventFinder:
         chosen: Callable[[Sample], bool],
     ) -> None:
         program = hold_samples(program, differentiated, chosen, scored=False)
-        self.sites = sites = find_sites(program, differentiated)
+        self.sites = sites = find_sites(program, differentiated, remember=True)
         self._stages = {True: sites.start, False: sites.transition}
         self._held = {
             first: tuple(find_held(sites.program, one.stage, sites.dependence))
@@ -66,25 +68,32 @@ class EventFinder:
         self._sensitivity = Sensitivity(
             sites, self.process_site and self.process_site.node
         )
+        self._remembering = sites.remembered and Remembering(sites, sites.remembered)
         self.all: tuple[Flip | Threshold | HeldSample | ProcessSite, ...] = (
             *(sites.all + self._held[True] + self._held[False]),
             *([self.process_site] if self.process_site else []),
         )
 
     def find(self, lane: Lane, memory: Any) -> tuple[list[Events], Any, Code]:
-        """The memory is a `Sensitivity`'s, paired with that of any process site."""
+        """The memory is a `Sensitivity`'s, paired with that of a process site or a pivot."""
         sites, own = self._stages[lane.first], self.process_site
         if own and own.scored and not self.score_is_added:
             raise BiasError(
                 f"This method would miss the laws of the clocks of this system"
                 f"{quote(own.node.source)}Use `mvd.Auto()`."
             )
-        memory, kept = memory if own and memory else (memory, None)
+        paired = own or self._remembering
+        memory, kept = memory if paired and memory else (memory, None)
+        if self._remembering and kept:
+            self._remembering.recall(lane, kept)
         moves, trial, memory, code = self._sensitivity.watch(lane, memory)
         events: list[Events] = [
             find_flipping(site, lane, moves(site.draw.args[-1])) for site in sites.flips
         ]
         codes = [code]
+        if self._remembering:
+            kept, code = self._remembering.advance(lane, kept, trial)
+            codes.append(code)
         if own:
             flows, kept, code = own.flows(lane, moves(own.node), kept)
             events += flows
@@ -96,7 +105,7 @@ class EventFinder:
             crossings, code = find_crossings(site, lane, trial)
             events += crossings
             codes.append(code)
-        return events, (memory, kept) if own else memory, least(codes)
+        return events, (memory, kept) if paired else memory, least(codes)
 
     def births(self, lane: Lane, events: Sequence[Events], most: int) -> list[Birth]:
         graph = self.sites.program.graph
@@ -122,6 +131,9 @@ class EventFinder:
                     ", by its weak derivative" if site.by_triple else ", by its score"
                 )
             found[site.node] = text
+        if plan := self.sites.remembered:
+            originals = plan.originals(self.sites.program, list(found))
+            return {originals[node]: text for node, text in found.items()}
         return found
 
 
@@ -146,6 +158,8 @@ def fewest_held(program: Program, differentiated: Sequence[Node]) -> EventFinder
         risks = sum(
             _is_risky(x, crowded) for x in finder.all if isinstance(x, Threshold)
         )
+        sites = finder.sites
+        risks += len(vanishing_scales(sites.transition.stage, sites.dependence))
         return _Attempt(risks, finder, program, lines)
 
     def all_held(program: Program) -> _Attempt:

@@ -74,9 +74,8 @@ class Phantoms(Estimator):
         if program.limit <= SLOTS:
             return SLOTS
         # Of a pair born at a stop only one goes on, and the path has few such births.
-        carried = set(
-            program.graph.ancestry(program.start.state + program.transition.state)
-        )
+        stages = self.finder.sites.start.stage, self.finder.sites.transition.stage
+        carried = set(program.graph.ancestry(x for one in stages for x in one.state))
         if all(isinstance(x, Threshold) and x.node not in carried for x in lasting):
             return SLOTS // 4
         # Phantoms on a line of integers are in a few places at most.
