@@ -22,6 +22,7 @@ VERDICTS = ["right", "refused", "too noisy", "failed", "wrong"]
 
 # The largest standard error, and the allowance for rounding, as shares of max(|truth|, 1).
 CAP, ROUNDING = 0.03, 1e-4
+MOST_BATCHES = 16
 
 
 @functools.cache
@@ -49,9 +50,13 @@ def estimates(program, repeats):
         theta, weights = jax_backend.parameters(program)
         loss = functools.partial(jax_backend.total, program, paths=paths(model))
         both = jax.jit(jax.value_and_grad(loss), compiler_options=options)
-        keys = jax.random.split(jax.random.key(0), repeats)
-        rows = [np.append(*both(theta, key)) for key in keys]
-    return rows / np.append(1, weights)
+        rows = []
+        # The spread alone decides whether to go on, and never the truth.
+        for keys in jax.random.split(jax.random.key(0), (MOST_BATCHES, repeats)):
+            rows += [np.append(*both(theta, x)) / np.append(1, weights) for x in keys]
+            if sharp_enough(np.array(rows)[:, 1:]):
+                break
+    return np.array(rows)
 
 
 def compare(name, samples, figure):
@@ -80,8 +85,9 @@ def weigh(samples, known):
 
 
 def sharp_enough(samples):
-    """Whether an exact truth would bring the error under the cap."""
-    return compare("", samples, Figure(samples.mean()))[0] != "too noisy"
+    """Whether the error leaves half of the cap to the truth."""
+    error = samples.std(0, ddof=1).max() / np.sqrt(len(samples))
+    return error <= CAP / 2 * max(abs(samples.mean()), 1)
 
 
 def judge(program, repeats=32):
@@ -98,8 +104,6 @@ def judge(program, repeats=32):
     # jaxmvd's estimate is never drawn again.
     verdict, evidence = weigh(samples, truth(program.model))
     if verdict == "right" or is_exact(program.model):
-        return verdict, evidence
-    if verdict == "too noisy" and not sharp_enough(samples[:, 1:]):
         return verdict, evidence
     return weigh(samples, truth(program.model, fine=True))
 

@@ -65,8 +65,8 @@ class _Source(NamedTuple):
 class Surprises:
     """Numbers that follow the noise of a step, and have the mean 0 whatever came before."""
 
-    def __init__(self, program: Program) -> None:
-        self._sources = list(_sources(program))[:_MOST_SURPRISES]
+    def __init__(self, program: Program, *, needed: bool) -> None:
+        self._sources = list(_sources(program))[:_MOST_SURPRISES] if needed else []
         read = [x for draw, gates in self._sources for x in (draw, *draw.args, *gates)]
         self.count: int = jax.eval_shape(self.read, {x: x.struct for x in read}).size
 

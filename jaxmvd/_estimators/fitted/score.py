@@ -89,10 +89,10 @@ class FittedScore(Estimator):
             first: tuple(find_held(program, one.stage, sites.dependence))
             for first, one in self._stages.items()
         }
-        self._sensitivity, self._surprises = (
-            Sensitivity(sites, None),
-            Surprises(program),
-        )
+        self._sensitivity = Sensitivity(sites, None)
+        # A step's surprises serve only the scores that come before it.
+        earlier = program.limit > 1 or self._held[True] or sites.start.flips
+        self._surprises = Surprises(program, needed=bool(earlier))
         self._row_of = _row_of_each_step(program)
         rows = int(self._row_of[-1]) + 1
         blocks = -(-rows // _BLOCK)
