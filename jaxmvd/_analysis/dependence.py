@@ -35,6 +35,11 @@ class Dependence:
     def both(self, node: Node) -> bool:
         return node in self.moving and node in self.noisy
 
+    def __or__(self, other: "Dependence") -> "Dependence":
+        """For the nodes of two programs, which have the same seeds."""
+        sets = self.moving | other.moving, self.noisy | other.noisy
+        return Dependence(self.seeds, *sets, self.infinite | other.infinite)
+
 
 def find_dependence(program: Program, differentiated: Iterable[Node]) -> Dependence:
     """A continuous draw is differentiated if its noise is among `differentiated`."""

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._distributions.laws import BernoulliLaw
-from .._distributions.primitives import interpolate_p
 from .._graph.nodes import Graph, Node
 from .._graph.operation import Role, Sign
 from .._graph.operations import DRAW, LEVEL
@@ -81,7 +80,7 @@ class Line:
 def find_line(
     program: Program,
     comparisons: Sequence[Comparison],
-    lasting: Sequence[Node],
+    lasting: Sequence[Comparison],
     dependence: Dependence,
 ) -> Line | None:
     """For the noise of `comparisons`. Those in `lasting` end the line too."""
@@ -93,7 +92,8 @@ def find_line(
     if not 0 < size <= _MOST_WATCHED:
         return None
     stages = program.start, program.transition
-    targets = [program.start.future, (*program.transition.future, *lasting)]
+    members = [member for one in lasting for member in one.members]
+    targets = [program.start.future, (*program.transition.future, *members)]
     sources: list[list[Source]] = []
     firsts, followings = [x.first for x in watched], [x.following for x in watched]
     for ends, results in zip(targets, (firsts, followings), strict=True):
@@ -112,12 +112,12 @@ def find_line(
     if followed is None or not any(sources):
         return None
     known = {one.draw for stage in sources for one in stage}
-    noise = {x for leaf in watched for x in upstream_noise(program, leaf.node)}
+    noise = {x for leaf in watched for x in _noise_of(program, leaf.node)}
     nodes = tuple(leaf.node for leaf in watched)
     return Line(nodes, *followed, complete=size == 1 and noise <= known)
 
 
-def upstream_noise(program: Program, leaf: Node) -> Iterator[Node]:
+def _noise_of(program: Program, leaf: Node) -> Iterator[Node]:
     return filter(is_noise, upstream(program, [leaf], passes_noise))
 
 
@@ -129,7 +129,6 @@ def _source(draw: Node, users: dict[Node, list[Node | None]]) -> Source:
         if (
             not row.elementwise
             or row.role not in (Role.CURVE, Role.ADDS)
-            or user.op == interpolate_p.name
             or (user.shape, user.dtype) != (draw.shape, draw.dtype)
             or root_count(user, place) != 1
             or (row.domain and sign(node) is not Sign.POSITIVE)

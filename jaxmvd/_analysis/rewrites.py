@@ -1,27 +1,21 @@
-"""Rewrites that leave every path as it is, and bring comparisons to their pivots."""
+"""Rewrites that leave every path as it is, and show its jumps as comparisons."""
 
-import dataclasses
 import functools
-from collections.abc import Sequence
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from .._graph.nodes import Node
-from .._graph.operations import LEVEL
-from .._graph.program import Leaf, Program, Stage
+from .._graph.program import Program
 from .._graph.queries import (
     is_comparison,
     is_complex,
-    is_discrete_draw,
     known_sign,
     maker,
     operation,
 )
 from .._tracing.builder import Builder, Scope
 from .dependence import Dependence, moved_jumps
-from .pivots import Comparison
 
 
 def spell_out(program: Program, dependence: Dependence) -> Program:
@@ -98,28 +92,3 @@ def pin_kinks(program: Program, dependence: Dependence) -> Program:
 
 def _sides(*operands: Node) -> tuple[Node | None, ...]:
     return tuple(None if known_sign(x) == "0" else x for x in operands)
-
-
-def hoist(program: Program, comparisons: Sequence[Comparison]) -> Program:
-    """Make comparisons on the incoming state a step earlier, where its noise is drawn.
-
-    Their outcomes, and the discrete draws and the levels that they read, join the state.
-    """
-    graph = program.graph
-    members = [member for comparison in comparisons for member in comparison.members]
-    read = (node for node in graph.ancestry(members) if node.varies)
-    carried = members + [x for x in read if is_discrete_draw(x) or x.op == LEVEL]
-    later = Builder(graph).call(lambda step: step + np.uint32(1), program.step)
-
-    def ahead(stage: Stage) -> dict[Node, Node]:
-        inputs = dict(zip(program.state, stage.state, strict=True))
-        return graph.substitute(carried, {**inputs, program.step: later})
-
-    first, following = ahead(program.start), ahead(program.transition)
-    leaves = {node: graph.input("state", node, varies=True) for node in carried}
-    program = program.extend(
-        Leaf(leaves[node], first[node], following[node]) for node in carried
-    )
-    stage = program.transition
-    stage = stage.replace(graph.substitute(stage.nodes, leaves))
-    return dataclasses.replace(program, transition=stage).prune()

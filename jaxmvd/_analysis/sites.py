@@ -8,11 +8,8 @@ import jax.numpy as jnp
 
 from .._core.errors import BiasError
 from .._graph.nodes import Node, mask
-from .._graph.operations import DRAW
 from .._graph.program import Check, Program, Stage
 from .._graph.queries import (
-    is_comparison,
-    is_continuous_draw,
     is_discrete_draw,
     known_sign,
 )
@@ -23,22 +20,19 @@ from .dependence import (
     Dependence,
     find_conditions,
     find_dependence,
-    is_noise,
     moved_jumps,
 )
 from .edges import with_edges
-from .elements import split_late
 from .extremes import by_elements, with_extremes
 from .factors import sign_check, uncovered, vanishing_scales
+from .hoisting import with_fresh_noise
 from .keys import refuse_shared_keys
 from .lines import Line, find_line
-from .pivots import Comparison, candidates, group_comparisons
+from .pivots import candidates
 from .remembered import Remembered, with_remembered_pivot
-from .thresholds import Threshold, plan_threshold
+from .thresholds import Threshold, moved_comparisons, noisy_comparisons, plan_threshold
 from .unseen import guard_checks, refuse_unseen
 
-# The most steps by which a comparison may come after its noise.
-LONGEST_DELAY = 8
 _FEW_STEPS = 8
 
 
@@ -110,29 +104,16 @@ def find_sites(
             refuse_shared_keys(program, stage)
     remember = remember and not program.find_site(program, dependence)
     try:
-        hoisted = _hoisted(program, differentiated)
+        hoisted = with_fresh_noise(program, differentiated)
     except BiasError:
-        noisy = _noisy(program, program.transition, dependence)
-        line = _line(program, noisy, noisy, dependence) if remember else None
+        noisy = noisy_comparisons(program, program.transition, dependence)
+        line = find_line(program, noisy, noisy, dependence) if remember else None
         if line is None or not line.complete:
             raise
         return _remembering(program, differentiated, line)
     sites = _sites(hoisted, differentiated)
-    thresholds = sites.transition.thresholds if remember else ()
-    if wanted := [x.comparison for x in thresholds if _needs_old_noise(x, sites)]:
-        lasting = [
-            x.comparison for x in thresholds if x.lasting or x.comparison in wanted
-        ]
-        if line := _line(sites.program, wanted, lasting, sites.dependence):
-            return _remembering(hoisted, differentiated, line)
-    return sites
-
-
-def _hoisted(program: Program, differentiated: Sequence[Node]) -> Program:
-    try:
-        return _with_fresh_noise(program, differentiated, split=True)
-    except BiasError:
-        return _with_fresh_noise(program, differentiated, split=False)
+    line = _needed_line(sites) if remember else None
+    return _remembering(hoisted, differentiated, line) if line else sites
 
 
 def _sites(
@@ -148,23 +129,17 @@ def _sites(
     return Sites(program, dependence, start, transition)
 
 
-def _needs_old_noise(site: Threshold, sites: Sites) -> bool:
-    """Whether earlier noise may decide it alone, or by taking a factor through 0."""
-    beside_zero = "0" in map(known_sign, site.comparison.gap.args)
-    factors = beside_zero and uncovered(
-        sites.program.graph, site.pivots, sites.dependence
-    )
-    return (site.persists and not site.repeats) or bool(factors)
-
-
-def _line(
-    program: Program,
-    wanted: Sequence[Comparison],
-    lasting: Sequence[Comparison],
-    dependence: Dependence,
-) -> Line | None:
-    members = [member for comparison in lasting for member in comparison.members]
-    return find_line(program, wanted, members, dependence)
+def _needed_line(sites: Sites) -> Line | None:
+    """If old noise may decide a site alone, or by taking a factor through 0."""
+    wanted, lasting = [], []
+    for site in sites.transition.thresholds:
+        factors = uncovered(sites.program.graph, site.pivots, sites.dependence)
+        beside_zero = "0" in map(known_sign, site.comparison.gap.args)
+        if (site.persists and not site.repeats) or (factors and beside_zero):
+            wanted.append(site.comparison)
+        if site.lasting or factors:
+            lasting.append(site.comparison)
+    return find_line(sites.program, wanted, lasting, sites.dependence)
 
 
 def _remembering(program: Program, differentiated: Sequence[Node], line: Line) -> Sites:
@@ -175,11 +150,7 @@ def _remembering(program: Program, differentiated: Sequence[Node], line: Line) -
     stage = sites.transition.stage
     stage = stage.replace(plan.originals(program, stage.nodes))
     program = dataclasses.replace(sites.program, transition=stage)
-    own = find_dependence(program, differentiated)
-    dependence = Dependence(
-        own.seeds,
-        *(x | y for x, y in zip(_sets(own), _sets(sites.dependence), strict=True)),
-    )
+    dependence = find_dependence(program, differentiated) | sites.dependence
     start, transition = (
         dataclasses.replace(
             one,
@@ -192,63 +163,8 @@ def _remembering(program: Program, differentiated: Sequence[Node], line: Line) -
     return Sites(program, dependence, start, transition, plan)
 
 
-def _sets(dependence: Dependence) -> tuple[frozenset[Node], ...]:
-    return dependence.moving, dependence.noisy, dependence.infinite
-
-
 def _flips(program: Program, stage: Stage, dependence: Dependence) -> list[Node]:
     return list(filter(is_discrete_draw, moved_jumps(program, stage, dependence)))
-
-
-def _comparisons(
-    program: Program, stage: Stage, dependence: Dependence
-) -> list[Comparison]:
-    nodes = filter(is_comparison, moved_jumps(program, stage, dependence))
-    return group_comparisons(program.graph, nodes)
-
-
-def _noisy(program: Program, stage: Stage, dependence: Dependence) -> list[Comparison]:
-    comparisons = _comparisons(program, stage, dependence)
-    return [x for x in comparisons if dependence.noisy.intersection(x.gap.args)]
-
-
-def _with_fresh_noise(
-    program: Program, differentiated: Sequence[Node], *, split: bool
-) -> Program:
-    """Make each comparison in the step that draws its noise."""
-    graph = program.graph
-    for delay in range(LONGEST_DELAY + 1):
-        dependence = find_dependence(program, differentiated)
-        if split and (mixed := _mixed(program, dependence)):
-            program = split_late(program, mixed, dependence)
-            dependence = find_dependence(program, differentiated)
-        noisy = _noisy(program, program.transition, dependence)
-        late = [x for x in noisy if not candidates(graph, x.gap)]
-        for node in (comparison.members[0] for comparison in late):
-            earlier = graph.ancestry([node])
-            if unknown := [x for x in earlier if is_noise(x) and x.op != DRAW]:
-                raise refusals.unknown_law(node, unknown[0])
-            held = any(node.descends(x.value) for x in program.transition.samples)
-            if delay == LONGEST_DELAY or held or any(map(is_continuous_draw, earlier)):
-                raise refusals.old_noise(node)
-        if not late:
-            break
-        program = rewrites.hoist(program, late)
-    return program
-
-
-def _mixed(program: Program, dependence: Dependence) -> list[Comparison]:
-    """The comparisons that may have elements which no draw of the step reaches."""
-    planned = (
-        plan_threshold(program, comparison, dependence)
-        for comparison in _noisy(program, program.transition, dependence)
-        if any(
-            x.size > 1 and x.op == "state"
-            for x in program.graph.ancestry([comparison.gap])
-        )
-        and candidates(program.graph, comparison.gap)
-    )
-    return [site.comparison for site in planned if site.persists and not site.repeats]
 
 
 def _stage_sites(
@@ -264,7 +180,7 @@ def _stage_sites(
         Flip(draw, shared(draw), draw in lasting)
         for draw in _flips(program, stage, dependence)
     )
-    comparisons = _noisy(program, stage, dependence)
+    comparisons = noisy_comparisons(program, stage, dependence)
     planned = [plan_threshold(program, x, dependence) for x in reversed(comparisons)]
     alone = sum(site.node.size for site in planned) == 1
     of_path = mask([program.path, *program.state])
@@ -311,7 +227,7 @@ def _fixed_checks(
     # A comparison of the step is also made on the first state, which may have no noise.
     lines = {x.source for x in moved_jumps(program, transition.stage, dependence)}
     for sites in (start, transition):
-        for comparison in _comparisons(program, sites.stage, dependence):
+        for comparison in moved_comparisons(program, sites.stage, dependence):
             if dependence.noisy.isdisjoint(comparison.gap.args):
                 node = comparison.members[0]
                 if (checks := guard_checks(program, node, dependence)) is not None:

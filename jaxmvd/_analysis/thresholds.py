@@ -3,14 +3,14 @@
 import dataclasses
 
 from .._graph.nodes import Node
-from .._graph.program import Program
-from .._graph.queries import operation, unwrapped
+from .._graph.program import Program, Stage
+from .._graph.queries import is_comparison, operation, unwrapped
 from .._tracing.sources import short
 from . import refusals
-from .dependence import Condition, Dependence, is_noise, passes_noise
+from .dependence import Condition, Dependence, is_noise, moved_jumps, passes_noise
 from .factors import uncovered
 from .fresh_noise import FreshNoise
-from .pivots import Comparison, Pivot, candidates, plan_pivot
+from .pivots import Comparison, Pivot, candidates, group_comparisons, plan_pivot
 
 _MOST_PIVOTS = 3
 # The time to compile a row of comparisons grows as the square of its length.
@@ -85,6 +85,20 @@ class Threshold:
             x.remembered for x in self.pivots
         )
         return f"root {how} on the draw at {' and '.join(lines)}{also}"
+
+
+def moved_comparisons(
+    program: Program, stage: Stage, dependence: Dependence
+) -> list[Comparison]:
+    nodes = filter(is_comparison, moved_jumps(program, stage, dependence))
+    return group_comparisons(program.graph, nodes)
+
+
+def noisy_comparisons(
+    program: Program, stage: Stage, dependence: Dependence
+) -> list[Comparison]:
+    comparisons = moved_comparisons(program, stage, dependence)
+    return [x for x in comparisons if dependence.noisy.intersection(x.gap.args)]
 
 
 def plan_threshold(

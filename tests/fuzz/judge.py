@@ -16,7 +16,7 @@ import jaxmvd as mvd
 from ..measure import STANDARD_ERRORS
 from . import jax_backend
 from .programs import KINDS, generate
-from .truth import Figure, is_exact, truth
+from .truth import is_exact, truth
 
 VERDICTS = ["right", "refused", "too noisy", "failed", "wrong"]
 

@@ -147,7 +147,7 @@ class Remembering:
         )
 
     def _choose(self, stage: StageLine, fixed: Values) -> list[Flags]:
-        """Flags for the first element of a source that moves a watched leaf, if any does."""
+        """Flags for the first element of a source that moves a watched leaf, if any."""
         results = [
             stage.following[x] for x in self._plan.line.watched if x in stage.following
         ]
@@ -197,7 +197,9 @@ class Remembering:
                 support = Mapped(source, lax.stop_gradient(own)).support()
                 ends = [
                     jax.tree.map(
-                        functools.partial(jnp.where, here), _Point(x, 0.0, jnp.nan), end
+                        functools.partial(jnp.where, here),
+                        _Point(x, 0 * x, jnp.nan * x),
+                        end,
                     )
                     for x, end in zip(support, ends, strict=True)
                 ]
@@ -213,7 +215,7 @@ class Remembering:
         directions: Values,
         turning: Values,
     ) -> tuple[list[_Point], Values]:
-        """Where each switch lies on a line, and the trial tangents of the next directions."""
+        """Where each switch lies on a line, and the next directions' trial tangents."""
         sides = [side for switch in stage.switches for side in switch.sides]
         targets = [*sides, *stage.following.values()]
         size = sum(

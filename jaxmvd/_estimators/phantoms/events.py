@@ -75,7 +75,7 @@ class EventFinder:
         )
 
     def find(self, lane: Lane, memory: Any) -> tuple[list[Events], Any, Code]:
-        """The memory is a `Sensitivity`'s, paired with that of a process site or a pivot."""
+        """The memory is a `Sensitivity`'s, paired with a process site's or a pivot's."""
         sites, own = self._stages[lane.first], self.process_site
         if own and own.scored and not self.score_is_added:
             raise BiasError(
