@@ -11,7 +11,7 @@ import jaxmvd as mvd
 
 from ..measure import assert_matches, assert_refused, methods
 from ..models import walk
-from ..oracles import nodes
+from ..oracles import nodes, until_exit
 
 
 def surplus(t, u, key):
@@ -186,3 +186,21 @@ def test_several_funds_are_refused_with_a_remedy():
 def test_explain_says_that_the_draw_may_be_old():
     rows = mvd.explain(walk(surplus, 1.0, 10), jnp.ones(3) / 2, jax.random.key(0)).rows
     assert "an earlier one" in next(x for x in rows if x.kind == "comparison").treatment
+
+
+@pytest.mark.slow
+def test_a_running_maximum_is_right_on_every_key():
+    def loss(level, key):
+        def step(state, key):
+            x = state[0] + 0.1 + jr.normal(key)
+            return (x, jnp.maximum(state[1], x)), 1.0
+
+        horizon = mvd.Until(lambda state: state[1] > level)
+        return mvd.expect(mvd.Chain(step, (0.0, 0.0)), horizon, key, paths=1024)
+
+    def oracle(level):
+        return until_exit(
+            lambda x, y: stats.norm.pdf(y - x - 0.1), np.ones_like, 0, -70, level
+        )
+
+    assert_matches(loss, 3.0, oracle, cap=0.02)

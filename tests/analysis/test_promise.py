@@ -76,7 +76,7 @@ def test_equal_levels_of_different_parameters_are_not_one_comparison():
         return (x, i + 1), x > levels[i]
 
     assert_refused(
-        walk(step, (0.0, 0), 2), jnp.array([0.3, 0.3]), "no draw of the same"
+        walk(step, (0.0, 0), 2), jnp.array([0.3, 0.3]), "At these very param"
     )
 
 
@@ -739,7 +739,8 @@ def test_old_noise_behind_a_jump_that_nothing_moves(init):
     ],
 )
 def test_a_draw_that_is_lost_on_some_paths(value):
-    assert_refused(_from_noise(jr.uniform, value), 0.5, "no draw of the same step")
+    loss = _from_noise(lambda key: jnp.sin(3 * jr.uniform(key)), value)
+    assert_refused(loss, 0.5, "no draw of the same step")
 
 
 @pytest.mark.parametrize(

@@ -70,21 +70,18 @@ def test_the_remedy_of_noise_in_the_threshold():
 
 def test_noise_many_steps_old():
     def loss(t, key):
-        chain = mvd.Chain(lambda x, key: (0.9 * x, x < t), mvd.Normal().sample)
+        chain = mvd.Chain(lambda x, key: (jnp.sin(x), x < t), mvd.Normal().sample)
         return mvd.expect(chain, 20, key)
 
     refused(loss, "many steps old")
 
 
-def test_demand_that_is_often_zero_under_a_drifting_threshold():
+def test_demand_that_is_often_zero_for_a_stock_that_is_not_linear():
     def loss(t, key):
         def step(x, key):
             coin, size = jax.random.split(key)
-            x = (
-                x
-                - 0.1
-                - mvd.Bernoulli(0.3).sample(coin) * mvd.Exponential().sample(size)
-            )
+            demand = mvd.Bernoulli(0.3).sample(coin) * mvd.Exponential().sample(size)
+            x = 3 * jnp.tanh(x / 3) - demand
             return x, x < t
 
         return mvd.expect(mvd.Chain(step, 2.0), 5, key)

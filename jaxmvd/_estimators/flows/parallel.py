@@ -54,5 +54,7 @@ def only_scaled(site: Threshold, fixed: Values, noise: Values) -> Flags:
     gaps, distances = jax.vmap(look)(*jnp.array(_TRIED).T)
     scaled, nearer = (abs(jnp.log(abs(x[1:] / x[0]))) for x in (gaps, distances))
     parallel = (scaled > 0.01) & (nearer < _UNCHANGED * scaled)
+    # On the flat side of a `maximum`, all that was tried is one point, and shows nothing.
+    parallel &= scaled != jnp.roll(scaled, 1, 0)
     # So near the surface, rounding would decide these ratios.
     return parallel.all(0) & (abs(distances[0]) < _NEAR) & (abs(distances[0]) > 1e-3)
