@@ -7,11 +7,17 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
+from jaxtyping import Array, Bool
 
 from .._core.flags import lenient
 from .primitives import require
 
 LARGEST_COUNT = 1e9
+
+
+def least_resolved(dtype: Any) -> float:
+    """A smaller draw may have underflowed on its way, or may do so in a density."""
+    return 1e8 * float(jnp.finfo(dtype).tiny)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +40,12 @@ class Range:
             shown = np.array2string(np.asarray(value), threshold=8, precision=6)
             raise ValueError(f"{name} must be {self.description}, but got {shown}.")
         return value
+
+    def on_edge(self, value: Any) -> Bool[Array, "..."]:
+        flags = jnp.zeros(jnp.shape(value), bool)
+        for end in self.edges:
+            flags |= value == end
+        return flags
 
     def guard(self, result: Any, name: str, *values: Any) -> Any:
         """`result`, tied to the error of `check(name, *values)` if that is traced."""

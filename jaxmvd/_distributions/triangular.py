@@ -75,12 +75,15 @@ class Triangular(Builtin):
     def survival(self, value: ArrayLike) -> Reals:
         low, mode, high = self._checked()
         with jax.named_scope("jaxmvd_continuous"):
+            early, late = low >= value, high <= value
             value = jnp.clip(value, low, high)
             rising = (value < mode) | (mode == high)
             side = jnp.where(rising, mode - low, high - mode)
             corner = jnp.where(rising, value - low, high - value) ** 2
             corner = corner / (side * (high - low))
-            return jnp.where(rising, 1 - corner, corner)
+            # With `mode` on an end, the formula has a slope beyond that end too.
+            tail = jnp.where(rising, 1 - corner, corner)
+            return jnp.where(early | late, early, tail)
 
     def cdf(self, value: ArrayLike) -> Reals:
         low, mode, high = self._checked()

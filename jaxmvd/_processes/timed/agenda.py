@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from ..._core.hints import store, tangent_only
 from ..._distributions.primitives import require
+from ..._distributions.ranges import least_resolved
 from ..._graph.staircases import CONTINUOUS
 from ..._tracing.continuity import continuous
 from ..._tracing.signals import counted, refuse, signal, tag
@@ -31,8 +32,16 @@ from .dynamics import (
     for_each,
     switch,
 )
-from .hazards import gathered, hazard_rate, log_density
-from .lifetimes import Flags, Group, Kind, Lives, as_clocks, find_groups
+from .hazards import (
+    gathered,
+    hazard_rate,
+    is_singular,
+    piles_up_at_zero,
+    refuse_underflow,
+    step_score,
+    still,
+)
+from .lifetimes import Flags, Group, Kind, Lives, Part, as_clocks, find_groups
 from .timing import Timing
 
 # Constants tie if they are this many roundings of their lengths apart, and one ties with
@@ -203,13 +212,13 @@ class Agenda(Dynamics):
     def _next(
         self, board: Board, speed: Lives, now: Clock, limit: Limit | None
     ) -> _Turn:
-        left, age, still = lax.stop_gradient((board.left, board.age, speed))
+        left, age, pace = lax.stop_gradient((board.left, board.age, speed))
         size, eps = self._size, jnp.finfo(left.dtype).eps
-        ticking = (still > 0) & (left < _NEVER)
+        ticking = (pace > 0) & (left < _NEVER)
         due, span = jnp.where(ticking, board.left, 0), jnp.where(ticking, left + age, 0)
         if self.process.speeds is not None:
             due /= jnp.where(ticking, speed, 1)
-            span /= jnp.where(ticking, still, 1)
+            span /= jnp.where(ticking, pace, 1)
         until = leeway = jnp.zeros_like(now.time)
         if limit is not None:
             until, leeway = now.until(limit.next), lax.stop_gradient(limit.next)
@@ -301,19 +310,34 @@ class Agenda(Dynamics):
             return
 
         def read(
-            group: Group, law: Any, before: Lives, after: Lives, fires: Flags
+            group: Group,
+            law: Any,
+            life: Lives,
+            before: Lives,
+            after: Lives,
+            fires: Flags,
         ) -> Any:
-            inside, edges = (group.only(law, edges=x) for x in (False, True))
-            before, still = lax.stop_gradient((before, after))
-            ended = log_density(inside, jnp.where(fires, still, 0))
-            lasted = gathered(inside, jnp.where(fires, 0, still))
-            older = jnp.where(still > 0, after, _YOUNGEST + tangent_only(after))
+            inside, edges = (group.only(law, x) for x in (Part.SCORE, Part.TIME))
+            ages, fixed = lax.stop_gradient((before, after)), jax.tree.map(still, law)
+            score = step_score(inside, life, *ages, fires)
+            older = jnp.where(ages[1] > 0, after, _YOUNGEST + tangent_only(after))
             rate = lax.stop_gradient(hazard_rate(edges, older))
-            score = ended - lasted + gathered(inside, before)
-            return score, gathered(edges, older), rate
+            early = (life <= least_resolved(life.dtype)) & piles_up_at_zero(fixed, life)
+            return score, gathered(edges, older), rate, is_singular(fixed, life), early
 
-        score, hazard, rate = self._each_law(read, board, board.age, age, turn.first)
+        life = lax.stop_gradient(board.age + board.left)
+        score, hazard, rate, singular, early = self._each_law(
+            read, board, life, board.age, age, turn.first
+        )
         count = len(score)
+        signal((turn.ticking[:count] & early).sum() > 1, "underflow")
+        for number, (group, place) in enumerate(self._random):
+            law = board.laws[number] if self._varies else group.law(self.process.clocks)
+            leaves = sum(jnp.sum(x) for x in jax.tree.leaves(law))
+            flag = (board.running[place] & singular[place]).any()
+            signal(
+                jnp.where(flag, 1 + tangent_only(leaves * 1.0), 0), f"singular {number}"
+            )
         signal(jnp.where(board.running[:count], score, 0).sum(), "score")
         signal(jnp.where(turn.ticking[:count], hazard, 0), "hazard")
         pace = lax.stop_gradient(speed[:count])
@@ -346,6 +370,8 @@ class Agenda(Dynamics):
             return jnp.zeros_like(age), jnp.zeros_like(age)
 
         def read(_: Group, law: Any, *ages: Lives) -> list[Lives]:
+            if self.timing.accrues:
+                refuse_underflow(law, ages[0], self.source)
             return [continuous(gathered)(law, x) for x in ages]
 
         before, after = self._each_law(read, board, board.age, age)

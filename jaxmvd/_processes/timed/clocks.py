@@ -31,6 +31,7 @@ from .dynamics import (
     as_active,
     switch,
 )
+from .hazards import refuse_underflow
 from .timing import Timing
 
 # The time left on a clock that does not run.
@@ -134,6 +135,8 @@ class Clocks(Dynamics):
             return -jnp.log(survival)
 
         try:
+            for clock in self.process.clocks if self.timing.accrues else ():
+                refuse_underflow(clock, ages[0], self.source)
             return jnp.stack(list(map(continuous(one), self.process.clocks, ages)))
         except NotImplementedError as missing:
             raise BiasError(

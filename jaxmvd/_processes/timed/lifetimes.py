@@ -10,15 +10,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._core.hints import tangent_only
 from ..._distributions.base import Builtin, Distribution, as_parameter
 from ..._distributions.primitives import require
-from ..._distributions.ranges import Range
+from ..._distributions.ranges import SIMPLEX, Range, least_resolved
 from ..._tracing.continuity import continuous
-from .hazards import edge_leaves, hazard_rate, is_elementwise
+from .hazards import (
+    bounds_a_density,
+    edge_leaves,
+    hazard_rate,
+    is_elementwise,
+    leaf_ranges,
+    still,
+)
 
 Lives = Float[Array, " clocks"]
 Flags = Bool[Array, " clocks"]
@@ -32,6 +38,18 @@ class Kind(enum.IntEnum):
     HAZARD = enum.auto()
     NO_HAZARD = enum.auto()
     CONSTANT = enum.auto()
+
+
+class Part(enum.Enum):
+    """What takes the derivative in an entry of a law's parameters.
+
+    On an edge of its range the score is wrong. A weight of 0 is left to the draw of
+    the component, and any other parameter moves the lifetime, as an end does.
+    """
+
+    SCORE = enum.auto()
+    TIME = enum.auto()
+    DRAW = enum.auto()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,11 +88,22 @@ class Group:
 
         return jax.tree.map(joined, *own)
 
-    def only(self, law: Any, *, edges: bool) -> Any:
-        """`law`, with derivatives on the leaves that move its support, or on the rest."""
+    def only(self, law: Any, part: Part) -> Any:
+        """`law`, with derivatives on the entries that are left to `part`."""
+
+        def kept(leaf: Any, edge: bool, allowed: Range | None) -> Any:
+            usual = Part.TIME if edge else Part.SCORE
+            other = Part.TIME if bounds_a_density(allowed) else usual
+            other = Part.DRAW if allowed is SIMPLEX else other
+            if part not in (usual, other) or (held := still(leaf)) is leaf:
+                return still(leaf)
+            if usual is other or allowed is None:
+                return leaf
+            return jnp.where(allowed.on_edge(held) == (part is other), leaf, held)
+
         leaves, tree = jax.tree.flatten(law)
-        pairs = zip(leaves, self.edges, strict=True)
-        return tree.unflatten([x if at == edges else _still(x) for x, at in pairs])
+        ranges = leaf_ranges(jax.tree.map(still, law))
+        return tree.unflatten(list(map(kept, leaves, self.edges, ranges)))
 
     def draw(self, law: Any, key: PRNGKeyArray, used: Flags, *, held: bool) -> Lives:
         """A `held` lifetime with a hazard moves with its support alone."""
@@ -82,7 +111,7 @@ class Group:
             _DURATION.check(self.name, jnp.where(used, law, 0))
             return law
         held &= self.kind is Kind.HAZARD
-        life = (jax.tree.map(_still, law) if held else law).sample(key)
+        life = (self.only(law, Part.DRAW) if held else law).sample(key)
         life = jnp.atleast_1d(life).astype(float)
         require(
             life,
@@ -90,18 +119,18 @@ class Group:
             message=f"{self.name} drew a negative lifetime. Use a distribution of "
             "positive numbers.",
         )
-        if not (held and any(self.edges)):
+        if not held:
+            return life
+        # Every wait that a lifetime ends then shows in the ages of the other clocks.
+        life = jnp.maximum(life, least_resolved(life.dtype))
+        if not any(self.edges):
             return life
         # The lifetime keeps its quantile.
-        still = jax.tree.map(_still, law)
-        tail = continuous(lambda x: x.survival(life))(self.only(law, edges=True))
-        density = hazard_rate(still, life) * still.survival(life)
+        fixed = jax.tree.map(still, law)
+        tail = continuous(lambda x: x.survival(life))(self.only(law, Part.TIME))
+        density = hazard_rate(fixed, life) * fixed.survival(life)
         slope = jnp.where(density > 0, 1 / density, 0)
         return life + tangent_only(tail * slope).astype(life.dtype)
-
-
-def _still(leaf: Any) -> Any:
-    return lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf  # pyright: ignore
 
 
 def as_clocks(clocks: Any, name: str = "`clocks` must be") -> tuple[Any, ...]:

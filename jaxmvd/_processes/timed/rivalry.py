@@ -49,6 +49,12 @@ _PROBLEMS = {
     "times": "A parameter moves a constant, a speed, the support of a clock or the "
     "horizon of this system{}so that the times of events move, which this method would "
     "miss. Use `mvd.Auto()`.",
+    "singular": "A clock of this system{}has a law that its density does not describe: it "
+    "has no width, as at a `scale` of 0, or it is your own, and its draws round to an end "
+    "or a chance in it is 0 or 1. Move the parameter inside its range. Write a fixed time "
+    "as a number in `clocks`, and a choice of laws as a `mvd.Mixture`.",
+    "underflow": "Two clocks of this system{}both have lifetimes that underflow to 0, so "
+    "their order is lost. Use float64, or a larger `concentration`.",
 }
 
 
@@ -92,6 +98,9 @@ class Rivalry(ProcessSite):
         score: That of the step, in the parameters that move no support.
         hazard, pace: For each clock with a hazard, what it has gathered at the end of
             the wait, and its hazard rate there in units of time.
+        singular 0, singular 1, ...: Whether a clock of that group runs under such a law.
+            It is a float, which moves if the law does.
+        underflow: Whether two clocks are both due too soon for floats to order them.
     """
 
     def __init__(self, program: Program, dependence: Dependence) -> None:
@@ -100,6 +109,11 @@ class Rivalry(ProcessSite):
         self.scored = self.tags.get("score") in moving
         self._times_move = self.node in moving
         self.lasting = self._times_move and "hazard" in self.tags
+        self._singular = [
+            node
+            for name, node in self.tags.items()
+            if name.startswith("singular") and (node in moving or self._times_move)
+        ]
         self._watched = [self.tags[x] for x in ("motion", "hazard") if x in self.tags]
         self._trial = Trial(program, moving, self._watched)
 
@@ -137,11 +151,21 @@ class Rivalry(ProcessSite):
         message = _PROBLEMS[name].format(quote(self.node.source))
         return lane.faults.flag(Problem(Kind.BIAS, message), bad)
 
+    def _rounded(self, lane: Lane) -> Code:
+        """For lifetimes that their laws' densities do not describe."""
+        if lane.first or "underflow" not in self.tags:
+            return least([])
+        codes = [
+            self._flag(lane, "singular", lane.fixed[x] > 0) for x in self._singular
+        ]
+        lost = lane.fixed[self.tags["underflow"]]
+        return least([*codes, self._flag(lane, "underflow", lost)])
+
     def flows(
         self, lane: Lane, moves: Flags, memory: PyTree
     ) -> tuple[list[Events], PyTree, Code]:
         if not self._times_move:
-            return [], None, least([])
+            return [], None, self._rounded(lane)
         memory = memory or _Memory({}, jnp.zeros(()), jnp.asarray(False))
         inputs = self._trial.inputs(lane.fixed, memory.trial)
         following = self._trial.following(lane.stage, lane.fixed, inputs)
@@ -159,6 +183,7 @@ class Rivalry(ProcessSite):
         codes = [
             self._flag(lane, "stall", (stalled != 0).any()),
             self._flag(lane, "race", matters),
+            self._rounded(lane),
         ]
         events: list[Events] = []
         if self.lasting:
@@ -252,7 +277,7 @@ class Rivalry(ProcessSite):
         return tangent_only(lane.values[self.tags["score"]])
 
     def edge_fault(self, lane: Lane, moves: Flags) -> Code:
-        return self._flag(lane, "times", moves.any())
+        return least([self._flag(lane, "times", moves.any()), self._rounded(lane)])
 
 
 def _is_tag(node: Node, name: str) -> bool:
