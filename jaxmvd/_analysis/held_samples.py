@@ -171,7 +171,8 @@ def _hold_sample(
 
     pairs = list(zip(sample.arrays, loose, strict=True))
     inputs = {array: barrier(array) if moves else array for array, moves in pairs}
-    kept = {node: node for node in _parts(program, sample)[1]}
+    draws, given = _parts(program, sample)
+    kept = {node: node for node in given}
     still = graph.substitute([sample.value], kept | inputs)
     like, params = (sample.value.shape, sample.value.dtype), {"held": True}
     drawn = barrier(sample.value) if sample.by_hand else still[sample.value]
@@ -183,11 +184,14 @@ def _hold_sample(
         "own_key", [program.key, program.path, program.step], *like, salt, run
     )
     call = functools.partial(Builder(graph).call, scope=Scope(sample.source))
+    # A subclass may draw in its own way.
+    unrounds = "_unrounded" in vars(sample.form.kind)
+    draws = [still[x] for x in draws] if unrounds else []
     derivatives = []
     for i, (_, moves) in enumerate(pairs):
         build = functools.partial(law_derivative, sample.form, i, scored)
         derivative = (
-            call(build, key, value, *sample.arrays) if moves else LawDerivative()
+            call(build, key, value, draws, *sample.arrays) if moves else LawDerivative()
         )
         derivatives.append(tuple(derivative))
     stage = stage.replace(graph.substitute(stage.nodes, {sample.value: value}))
@@ -199,7 +203,7 @@ def _hold_sample(
 
 
 def _parts(program: Program, sample: Sample) -> tuple[list[Node], list[Node]]:
-    """The draws inside a sample, and what it is given.
+    """The draws inside a sample, from left to right, and what it is given.
 
     That is its key, its arrays, and the counters of its noise. The counter of a clock
     depends on the state, and so perhaps on other draws.
@@ -216,7 +220,7 @@ def _parts(program: Program, sample: Sample) -> tuple[list[Node], list[Node]]:
         counted = node.op in ("words", "local")
         given += node.args[2:] if counted else ()
         pending += node.args[:2] if counted else node.args
-    return sorted(draws), given
+    return draws[::-1], given
 
 
 def _own_key(key: Array, path: Array, step: Array, *, salt: int) -> Array:

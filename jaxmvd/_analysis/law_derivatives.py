@@ -1,5 +1,6 @@
 """How a sample's distribution changes with one of the arrays that it holds."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -29,12 +30,22 @@ class LawDerivative(NamedTuple):
 
 
 def law_derivative(
-    form: Form, position: int, scored: bool, key: Array, value: Array, *arrays: Array
+    form: Form,
+    position: int,
+    scored: bool,
+    key: Array,
+    value: Array,
+    draws: Sequence[Array],
+    *arrays: Array,
 ) -> LawDerivative:
-    """From the score if `scored`, and otherwise from the triple if there is one."""
+    """From the score if `scored`, and otherwise from the triple if there is one.
+
+    `draws` are the elementary ones behind `value`, if its distribution reads them.
+    """
     name, shape = form.names[position], (form.shape,) if form.shape else ()
 
-    def term(value: Array, *arrays: Array) -> LawDerivative:
+    def term(drawn: Sequence[Array], *arrays: Array) -> LawDerivative:
+        value, *draws = drawn
         array, held = arrays[position], [lax.stop_gradient(x) for x in arrays]
         law = form.build(held)
         triple = _triple(law, name, array, key, shape, value)
@@ -47,7 +58,10 @@ def law_derivative(
         # An array may rest on its edge, where the slope can be 0 / 0.
         held[position] = jnp.where(edge, held[position], array)
         try:
-            level = form.build(held).log_prob(value)
+            live = form.build(held)
+            level = (
+                live._unrounded(law, value, *draws) if draws else live.log_prob(value)
+            )
         except NotImplementedError:
             return LawDerivative()
         if isinstance(law, Builtin) and not isinstance(law, (Categorical, Empirical)):
@@ -59,7 +73,7 @@ def law_derivative(
         # The score has mean 0, so the cost under a second draw is a baseline for it.
         return LawDerivative(level, None, law.sample(key, *shape), edge)
 
-    return form.mapped(term)(lax.stop_gradient(value), *arrays)
+    return form.mapped(term)(lax.stop_gradient([value, *draws]), *arrays)
 
 
 def _affine_score(law: Affine, name: str, array: Array, value: Array) -> LawDerivative:
@@ -93,8 +107,8 @@ def _edge(law: Any, name: str, array: Array, triple: LawDerivative | None) -> Ar
     """Where the derivative reaches outcomes that the distribution never takes."""
     flags = jnp.zeros(array.shape, bool)
     if isinstance(law, Builtin):
-        for end in law._ranges()[name].edges if name in law._ranges() else ():
-            flags |= array == end
+        if name in law._ranges():
+            flags |= law._ranges()[name].on_edge(array)
     elif triple is not None:
         try:
             for draw in (triple.plus, triple.minus):

@@ -25,7 +25,7 @@ from .gamma import LogGammaLaw
 from .incomplete import beta_cdf, gamma_tails
 from .laws import Reals, StandardExponential, StandardNormal, StandardUniform
 from .quantiles import real_quantile
-from .ranges import FINITE, NONNEGATIVE, POSITIVE, Range
+from .ranges import FINITE, NONNEGATIVE, POSITIVE, Range, least_resolved
 from .triples import Part, PointMass, tilted
 
 _ORDERED = Range("at least `low`", lambda high, low: high >= low)
@@ -34,6 +34,12 @@ _ORDERED = Range("at least `low`", lambda high, low: high >= low)
 def _normal_log_prob(value: ArrayLike, loc: Array, scale: Array) -> Reals:
     standard = jnp.subtract(value, loc) / scale
     return -0.5 * standard**2 - jnp.log(scale) - 0.5 * math.log(2 * math.pi)
+
+
+def _lifted(value: Reals, log: Reals) -> tuple[Reals, Reals]:
+    """A stand-in for a value that may have underflowed, and how far its `log` is off."""
+    least = least_resolved(value.dtype)
+    return jnp.maximum(value, least), jnp.where(value < least, log - math.log(least), 0)
 
 
 def _gamma_cdf(value: Reals, concentration: Reals) -> Reals:
@@ -266,6 +272,12 @@ class Gamma(Builtin):
             inside, saddle_point.gamma(scaled, concentration) + jnp.log(rate)
         )
 
+    def _unrounded(self, drawn: "Gamma", value: Reals, log: Reals) -> Reals:
+        """`log_prob` of a `value` of `drawn`, as it was before it rounded to an end."""
+        concentration, rate = drawn._checked()
+        value, error = _lifted(value, log + jnp.log(concentration / rate))
+        return self.log_prob(value) + (self._checked()[0] - 1) * error
+
     def _triples(self) -> dict[str, Any]:
         concentration, rate = self._checked()
         longer = tilted(
@@ -325,6 +337,13 @@ class Weibull(Builtin):
         scaled = jnp.where(inside, value, 1) / scale
         log_hazard = jnp.log(concentration / scale) + xlogy(concentration - 1, scaled)
         return on_support(inside, log_hazard - scaled**concentration)
+
+    def _unrounded(self, drawn: "Weibull", value: Reals, hazard: Reals) -> Reals:
+        """As for `Gamma`. In logarithms, since the draw can overflow too."""
+        (scale, concentration), (unit, power) = self._checked(), drawn._checked()
+        log = jnp.log(hazard) / power + jnp.log(unit / scale)
+        level = jnp.log(concentration / scale) + (concentration - 1) * log
+        return level - jnp.exp(concentration * log)
 
     def _triples(self) -> dict[str, Any]:
         def hazard(law: Any, value: Array) -> Array:
@@ -516,3 +535,17 @@ class Beta(Builtin):
         inside = jnp.greater_equal(value, 0) & jnp.less_equal(value, 1)
         value = jnp.where(inside, value, 0.5)
         return on_support(inside, saddle_point.beta(value, first, second))
+
+    def _unrounded(
+        self, drawn: "Beta", value: Reals, one: Reals, other: Reals
+    ) -> Reals:
+        """As for `Gamma`. Floats are coarse well before 1."""
+        first, second = drawn._checked()
+        odds = (jnp.log(first) + one) - (jnp.log(second) + other)
+        value, low = _lifted(value, odds)
+        eps = float(jnp.finfo(value.dtype).eps)
+        value = jnp.minimum(value, 1 - eps)
+        high = jax.nn.log_sigmoid(-odds) - jnp.log(1 - value)
+        high = jnp.where(1 - value < math.sqrt(eps), high, 0)
+        first, second = self._checked()
+        return self.log_prob(value) + (first - 1) * low + (second - 1) * high
