@@ -14,7 +14,8 @@ from .._graph.nodes import Node
 from .._graph.operation import Role, Sign
 from .._graph.operations import DRAW
 from .._graph.program import Program, Sample, Stage
-from .._graph.queries import operation, sign
+from .._graph.queries import known_sign, operation, sign
+from .._graph.staircases import SAFEGUARD
 from .._tracing.builder import Builder
 from .dependence import Dependence, find_users
 
@@ -34,6 +35,28 @@ def with_laws_by_hand(program: Program, dependence: Dependence) -> Program:
         return dataclasses.replace(stage, samples=tuple(samples))
 
     return program.map_stages(recognised)
+
+
+def may_be_flat(sample: Sample) -> bool:
+    """Whether its scale is made so as to be 0 on some paths, or in some elements."""
+    pairs = zip(sample.form.names, sample.arrays, strict=True)
+    return any(name == "scale" and _rests_at_zero(array) for name, array in pairs)
+
+
+def _rests_at_zero(node: Node) -> bool:
+    if not node.real or "zeros" in node.params or known_sign(node) == "0":
+        return True
+    if sign(node) is Sign.POSITIVE:
+        return False
+    row = operation(node)
+    if row.role is Role.CHOOSES and SAFEGUARD not in node.params:
+        return node.varies or node.size > 1
+    if node.op == "select_n":
+        return any(map(_rests_at_zero, node.args[1:]))
+    if node.op == "mul":
+        return any(map(_rests_at_zero, node.args))
+    passes = node.op in "div neg abs sqrt pow square integer_pow".split() or row.picks
+    return passes and _rests_at_zero(node.args[0])
 
 
 def _chains(

@@ -138,6 +138,8 @@ def _extended(line: _Line, node: Node) -> _Line | None:
 
 def _is_positive(node: Node) -> bool:
     """For a number that is known when tracing, such as the width of `uniform`."""
+    if node.op == "max":
+        return any(map(_is_positive, node.args))
     if node.op == "sub":
         return list(map(known_sign, node.args)) == ["+", "0"]
     return known_sign(node) == "+"

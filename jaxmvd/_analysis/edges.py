@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._core.errors import Kind, Problem
 from .._graph.evaluate import plain
 from .._graph.nodes import Node
 from .._graph.operation import Role, Sign
@@ -29,7 +30,8 @@ from .._graph.queries import (
 )
 from .._graph.staircases import CONTINUOUS, OUT_OF_RANGE
 from .._tracing.builder import Builder, Scope
-from . import refusals
+from .._tracing.sources import quote
+from . import deadlines, refusals
 from .dependence import Condition, Dependence, find_conditions, moved_jumps, upstream
 from .factors import factors, sign_check, with_signs
 from .fresh_noise import FreshNoise
@@ -51,6 +53,7 @@ class _Edges:
         self._builder = Builder(program.graph)
         stages = program.start, program.transition
         nodes = self._graph.ancestry(x for stage in stages for x in stage.results)
+        self._deadline = deadlines.find(nodes)
         self._tests = [node for node in nodes if "nan_test" in node.params]
         self._tested = upstream(program, _operands(self._tests), lambda x: not x.jump)
         jumps = [x for stage in stages for x in moved_jumps(program, stage, dependence)]
@@ -77,6 +80,8 @@ class _Edges:
         self._squashed |= _reaching(_operands(growing), earlier)
 
     def explicit(self, old: Node, new: Node) -> Node:
+        if deadlines.is_idle(old, self._deadline, self._dependence):
+            return deadlines.stilled(self._graph, new)
         if is_comparison(old) and self._dependence.moving.intersection(old.args):
             return with_signs(self._graph, old, new, self._dependence)
         if not self._is_watched(old):
@@ -132,7 +137,10 @@ class _Edges:
             for factor in self._suspects(node.args[position], sizes=False):
                 if not self._jumps_at_zero(node, factor):
                     yield sign_check(self._graph, node, factor, needs)
-        if OUT_OF_RANGE in node.params and self._may_leave_range(node):
+        yield from deadlines.checks(self._graph, node, self._deadline, self._dependence)
+        if OUT_OF_RANGE in node.params and node.op == "eq":
+            yield from self._leaving_zero(node, needs)
+        elif OUT_OF_RANGE in node.params and self._may_leave_range(node):
             test = functools.partial(_where_needed, [case for _, case in needs])
             bad = self._builder.call(test, node, [x for x, _ in needs])
             yield Check(bad, refusals.out_of_range(node))
@@ -148,6 +156,24 @@ class _Edges:
                 test = functools.partial(_lost, [case for _, case in needs], False)
                 bad = self._builder.call(test, side, [], [x for x, _ in needs], [])
                 yield Check(bad, refusals.beyond_domain(node))
+
+    def _leaving_zero(self, test: Node, needs: list[Condition]) -> Iterator[Check]:
+        """A concentration has no slope at 0. A still factor may keep it there."""
+        problem = Problem(
+            Kind.BIAS,
+            f"A parameter moves a concentration of this sampler{quote(test.source)}where "
+            "it is 0, and the gradient would miss the draws that it then gains. Keep it "
+            "above 0, or let a factor that no parameter moves make it 0.",
+        )
+        cases = [case for _, case in needs]
+        for factor in _factors_of(test.args[0]):
+            if factor in self._dependence.moving:
+                bad = self._builder.call(
+                    lambda x, choices: _where_needed(cases, x == 0, choices),
+                    factor,
+                    [x for x, _ in needs],
+                )
+                yield Check(bad, problem)
 
     def _may_leave_range(self, test: Node) -> bool:
         """Whether a parameter can move the operand of a sampler over the edge of `test`."""
@@ -215,6 +241,14 @@ class _Edges:
             FreshNoise(self._graph, factor, [x], self._dependence).sure
             for x in candidates(self._graph, factor)
         )
+
+
+def _factors_of(value: Node) -> Iterator[Node]:
+    if value.op in ("mul", "div", "broadcast_in_dim", "convert_element_type"):
+        for arg in value.args:
+            yield from _factors_of(arg)
+    else:
+        yield value
 
 
 def _operands(nodes: Iterable[Node]) -> list[Node]:

@@ -20,6 +20,8 @@ from .nodes import Node
 CONTINUOUS = "jaxmvd_continuous"
 # The scope of the flag that a sampler has operands out of its range.
 OUT_OF_RANGE = "jaxmvd_out_of_range"
+# The scope of a clamp that acts only on operands out of their range.
+SAFEGUARD = "jaxmvd_safeguard"
 # The most values whose order is written as a comparison for each pair.
 LARGEST_SORT = 32
 _LARGEST_PAIRED_ARGMAX = 6

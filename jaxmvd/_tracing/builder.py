@@ -19,7 +19,7 @@ from .._graph.operation import Role
 from .._graph.operations import OPERATIONS, UNKNOWN
 from .._graph.program import Check, Sample, Stage
 from .._graph.queries import is_callback, known_sign
-from .._graph.staircases import OUT_OF_RANGE
+from .._graph.staircases import OUT_OF_RANGE, SAFEGUARD
 from . import jaxprs, unsharded
 from .continuity import Trust
 from .rules import Treatment, treatment, with_forward_mode
@@ -229,8 +229,8 @@ class Builder:
             notes["trusted"] = True
         if any(each) and row.role is not Role.COMPARES and primitive is not draw_p:
             notes["called"] = "" if row.as_comparisons else scope.called
-        if OUT_OF_RANGE in str(equation.source_info.name_stack):
-            notes[OUT_OF_RANGE] = True
+        stack = str(equation.source_info.name_stack)
+        notes |= {name: True for name in (OUT_OF_RANGE, SAFEGUARD) if name in stack}
         params = {**equation.params, **notes}
         add = functools.partial(self.graph.add, primitive.name, args)
         if not primitive.multiple_results:

@@ -28,7 +28,7 @@ from .._distributions.discrete import (
 )
 from .._distributions.gamma import LogGammaLaw
 from .._distributions.primitives import draw
-from .._graph.staircases import CONTINUOUS, OUT_OF_RANGE
+from .._graph.staircases import CONTINUOUS, OUT_OF_RANGE, SAFEGUARD
 from . import jaxprs
 from .sources import defined_in, jax_function, within
 
@@ -40,8 +40,12 @@ def _standard(law: laws.Law) -> Sampler:
 
 
 def _uniform(key: Array, low: Array, high: Array, *, like: Any) -> Array:
+    """Where the bounds cross, JAX gives `low`."""
     low, high = low.astype(like.dtype), high.astype(like.dtype)
-    return low + (high - low) * _standard(laws.StandardUniform())(key, like=like)
+    width, zero = high - low, jnp.zeros((), like.dtype)
+    with jax.named_scope(SAFEGUARD):
+        width = jax.lax.max(width, zero)
+    return low + width * _standard(laws.StandardUniform())(key, like=like)
 
 
 def _gumbel(key: Array, *, like: Any) -> Array:
@@ -80,6 +84,27 @@ def _checked(valid: Callable[..., Array], invalid: float, sample: Sampler) -> Sa
     return _for_each_key(checked)
 
 
+def _concentrated(limits: Sequence[float], sample: Sampler) -> Sampler:
+    """Where one concentration alone is 0, JAX gives the `limits` of the draws."""
+
+    def checked(key: Array, *sizes: Array) -> Array:
+        sizes = tuple(x.astype(jnp.result_type(x, float)) for x in sizes)
+        with jax.named_scope(CONTINUOUS):
+            positive = [x > 0 for x in sizes]
+            outside = _flagged(functools.reduce(jnp.logical_and, positive))
+            invalid: Any = jnp.nan
+            for i, (size, limit) in enumerate(zip(sizes, limits, strict=True)):
+                with jax.named_scope(OUT_OF_RANGE):
+                    zero = jax.lax.eq(size, jnp.zeros((), size.dtype))
+                others = positive[:i] + positive[i + 1 :]
+                alone = functools.reduce(jnp.logical_and, others, zero)
+                invalid = jnp.where(alone, limit, invalid)
+        value = sample(key, *(jnp.where(outside, 1, x) for x in sizes))
+        return jnp.where(outside, invalid, value)
+
+    return _for_each_key(checked)
+
+
 def _bernoulli(key: Array, probs: Array) -> Array:
     """JAX takes a chance above 1 for 1, and one below 0 for 0."""
     with jax.named_scope(CONTINUOUS):
@@ -105,8 +130,13 @@ def categorical(key: Array, logits: Array, *, axis: int, full: Any, like: Any) -
     return law.sample(key).astype(like.dtype)
 
 
-_LOG_GAMMA = _checked(lambda a: a > 0, jnp.nan, _log_gamma)
-_BINOMIAL = _checked(lambda n, p: (n >= 0) & (p >= 0) & (p <= 1), jnp.nan, _binomial)
+def _floored_binomial(key: Array, count: Array, probs: Array, *, like: Any) -> Array:
+    """The count is floored first, so that the roots of its steps have a closed form."""
+    sample = _checked(lambda n, p: (n >= 0) & (p >= 0) & (p <= 1), jnp.nan, _binomial)
+    return sample(key, jnp.floor(count), probs, like=like)
+
+
+_LOG_GAMMA = _concentrated([-jnp.inf], _log_gamma)
 # The name of JAX's function, its replacement, and its operands after the key. These
 # names are private, so a function with other operands is taken for another function.
 REPLACEMENTS: dict[str, tuple[Sampler, str]] = {
@@ -125,16 +155,8 @@ REPLACEMENTS: dict[str, tuple[Sampler, str]] = {
         ),
         "p",
     ),
-    "_gamma": (
-        _checked(lambda a: a > 0, jnp.nan, lambda k, a: Gamma(a).sample(k)),
-        "a",
-    ),
-    "_beta": (
-        _checked(
-            lambda a, b: (a > 0) & (b > 0), jnp.nan, lambda k, *ab: Beta(*ab).sample(k)
-        ),
-        "a b",
-    ),
+    "_gamma": (_concentrated([0.0], lambda k, a: Gamma(a).sample(k)), "a"),
+    "_beta": (_concentrated([0.0, 1.0], lambda k, *ab: Beta(*ab).sample(k)), "a b"),
 }
 
 
@@ -164,7 +186,7 @@ def replacement(equation: Any) -> Sampler | None:
     """A function of the same operands, if the equation calls one of these samplers."""
     name = jax_function(equation)
     if equation.primitive is _binomial_p:
-        return _if_shapes_fit(_BINOMIAL, equation)
+        return _if_shapes_fit(_floored_binomial, equation)
     sampler, operands = REPLACEMENTS.get(name, (None, ""))
     file, callee = defined_in(equation)
     if file.endswith(_NUMPYRO_FILE):
@@ -266,7 +288,7 @@ def _as_binomial(equations: Sequence[Any], start: int) -> tuple[Any, int] | None
     whole = run[-1].replace(primitive=_binomial_p, invars=operands, params={})
     if any(not isinstance(x, Literal) and x in made for x in operands):
         return None
-    return (whole, places[-1] + 1) if _if_shapes_fit(_BINOMIAL, whole) else None
+    return (whole, places[-1] + 1) if _if_shapes_fit(_floored_binomial, whole) else None
 
 
 def _computing(equations: Sequence[Any], start: int) -> Iterator[int]:

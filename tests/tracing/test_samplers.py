@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import random
-from scipy import stats
+from scipy import integrate, stats
 
 import jaxmvd as mvd
 from jaxmvd._tracing import flatten, samplers
 
-from ..measure import assert_matches, assert_mean, repeat
+from ..measure import assert_matches, assert_mean, assert_refused, repeat
 
 KEY = random.key(0)
 # A draw with a parameter p, and the chance that it exceeds 0.5.
@@ -115,3 +115,72 @@ def test_coins_of_one_key_fall_together():
     assert_mean(
         repeat(lambda key: jax.value_and_grad(chance(both))(0.4, key)), [0.4, 1], 0.01
     )
+
+
+def mean_of(draw):
+    def loss(t, key):
+        chain = mvd.Chain(lambda x, key: (x, draw(*random.split(key), t)), 0)
+        return mvd.expect(chain, 1, key, paths=4096)
+
+    return loss
+
+
+@pytest.mark.parametrize(
+    "cost, oracle",
+    [
+        (lambda x: x, lambda t: (1 + t + np.exp(-t)) / 2),
+        (lambda x: x > 2, lambda t: np.exp(-2) + 0 * t),
+        (lambda x: x > 0.5, None),
+    ],
+    ids=["mean", "beyond", "between"],
+)
+def test_a_uniform_whose_bounds_cross(cost, oracle):
+    def draw(one, other, t):
+        return cost(random.uniform(one, minval=random.exponential(other), maxval=t))
+
+    def between(t):
+        below = integrate.quad(lambda x: np.exp(-x) * (0.5 - x) / (t - x), 0, 0.5)
+        return 1 - below[0]
+
+    assert_matches(mean_of(draw), 1.0, oracle or between)
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda k: random.uniform(k, minval=2.0, maxval=1.0),
+        lambda k: random.gamma(k, 0.0),
+        lambda k: jnp.exp(random.loggamma(k, 0.0)),
+        lambda k: random.beta(k, 0.0, 1.0),
+        lambda k: random.beta(k, 1.0, 0.0),
+        lambda k: jnp.isnan(random.beta(k, 0.0, 0.0)),
+        lambda k: random.dirichlet(k, jnp.array([0.0, 1.0]))[1],
+        lambda k: random.poisson(k, -1.0),
+        lambda k: random.binomial(k, 2.7, 1.0),
+        lambda k: jnp.isnan(random.binomial(k, -0.5, 0.5)),
+    ],
+)
+def test_out_of_range_the_value_is_that_of_jax(draw):
+    found = mean_of(lambda key, *_: draw(key))(0.0, KEY)
+    np.testing.assert_allclose(found, float(draw(KEY)))
+
+
+def test_a_sum_of_no_waits():
+    def draw(one, other, t):
+        return random.gamma(one, t * random.poisson(other, 1.0))
+
+    assert_matches(mean_of(draw), 1.5, lambda t: t)
+
+
+def test_a_concentration_that_moves_off_0_is_refused():
+    def draw(one, other, t):
+        return random.gamma(one, t + random.poisson(other, 1.0))
+
+    assert_refused(mean_of(draw), 0.0, "concentration")
+
+
+def test_a_binomial_with_a_real_count_that_moves():
+    def draw(one, other, t):
+        return random.binomial(one, t * random.exponential(other), 0.4)
+
+    assert_matches(mean_of(draw), 2.0, lambda t: 0.4 / np.expm1(1 / t))

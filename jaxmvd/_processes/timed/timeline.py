@@ -282,6 +282,8 @@ class Timeline:
         """A cost whose derivative is what the step's own cost misses, if it does."""
         dynamics, state = self._dynamics, before.state
         time = before.now.time if limit is None else lax.stop_gradient(limit.next)
+        if limit is not None and dynamics.thins:
+            time = tag(time, "deadline")
         rate, here = self._costs(state, time)
 
         def changes(weights: Any, base: PyTree, factor: Any = 1) -> PyTree:
