@@ -333,11 +333,9 @@ class Agenda(Dynamics):
         signal((turn.ticking[:count] & early).sum() > 1, "underflow")
         for number, (group, place) in enumerate(self._random):
             law = board.laws[number] if self._varies else group.law(self.process.clocks)
-            leaves = sum(jnp.sum(x) for x in jax.tree.leaves(law))
+            leaves = sum(map(jnp.sum, jax.tree.leaves(law)), jnp.zeros(()))
             flag = (board.running[place] & singular[place]).any()
-            signal(
-                jnp.where(flag, 1 + tangent_only(leaves * 1.0), 0), f"singular {number}"
-            )
+            signal(jnp.where(flag, 1 + tangent_only(leaves), 0), f"singular {number}")
         signal(jnp.where(board.running[:count], score, 0).sum(), "score")
         signal(jnp.where(turn.ticking[:count], hazard, 0), "hazard")
         pace = lax.stop_gradient(speed[:count])
