@@ -1,12 +1,10 @@
 """The default method."""
 
-import contextlib
 from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._analysis.by_hand import may_be_flat
 from .._analysis.choices import with_choices_by_hand
 from .._analysis.dependence import find_dependence
 from .._analysis.scored import as_scored
@@ -15,7 +13,7 @@ from .._core.errors import BiasError
 from .._estimators.base import Estimator
 from .._estimators.controls.surprises import controlled
 from .._estimators.fitted.score import FittedScore, can_fit
-from .._estimators.phantoms.events import EventFinder, fewest_held, is_users_count
+from .._estimators.phantoms.events import EventFinder, fewest_held
 from .._estimators.phantoms.pairs import Phantoms, phantoms
 from .._graph.nodes import Node
 from .._graph.program import Program
@@ -47,7 +45,7 @@ class Auto(Method):
 
     def _prepare(self, program: Program, differentiated: Sequence[Node]) -> Estimator:
         finder = _with_choices(program, differentiated)
-        return phantoms(finder or _without_atoms(program, differentiated), None)
+        return phantoms(finder or fewest_held(program, differentiated), None)
 
     def _choose(
         self, program: Program, differentiated: Sequence[Node], paths: int
@@ -72,16 +70,6 @@ class Auto(Method):
             own = len(program.transition.costs)
             return _Compensated(fewest_held(extended, differentiated), own)
         return plain
-
-
-def _without_atoms(program: Program, differentiated: Sequence[Node]) -> EventFinder:
-    """A held draw is refused where its scale is 0, so thresholds are then the safer."""
-    finder = fewest_held(program, differentiated)
-    held = finder.sites.program
-    if any(map(may_be_flat, held.start.samples + held.transition.samples)):
-        with contextlib.suppress(BiasError):
-            return EventFinder(program, differentiated, is_users_count)
-    return finder
 
 
 def _with_choices(

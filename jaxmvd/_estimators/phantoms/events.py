@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from ..._analysis.by_hand import with_laws_by_hand
+from ..._analysis.by_hand import may_be_flat, with_laws_by_hand
 from ..._analysis.dependence import find_dependence
 from ..._analysis.factors import vanishing_scales
 from ..._analysis.held_samples import (
@@ -158,8 +158,9 @@ def fewest_held(program: Program, differentiated: Sequence[Node]) -> EventFinder
         risks = sum(
             _is_risky(x, crowded) for x in finder.all if isinstance(x, Threshold)
         )
-        sites = finder.sites
-        risks += len(vanishing_scales(sites.transition.stage, sites.dependence))
+        for one in finder.sites.start, finder.sites.transition:
+            risks += len(vanishing_scales(one.stage, finder.sites.dependence))
+            risks += sum(map(may_be_flat, one.stage.samples))
         return _Attempt(risks, finder, program, lines)
 
     def all_held(program: Program) -> _Attempt:
@@ -182,7 +183,7 @@ def fewest_held(program: Program, differentiated: Sequence[Node]) -> EventFinder
 
 
 class _Attempt(NamedTuple):
-    """The finder with the samples on some `lines` held, and its risky thresholds."""
+    """The finder with the samples on some `lines` held, and how many may be refused."""
 
     risks: float
     result: EventFinder | BiasError
