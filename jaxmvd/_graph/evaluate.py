@@ -21,10 +21,14 @@ from .queries import is_complex, law_parameters, operation, unwrapped
 Values = dict[Node, Any]
 Rule = Callable[..., Any]
 
+# On a CPU, jaxlib 0.10.2 gives wrong numbers for some fusions of two of these.
+_MISFUSED = ("reduce_sum", "dot_general") if jax.__version_info__ < (0, 12) else ()
+
 
 def plain(node: Node, *operands: Any) -> Any:
     assert node.run is not None, f"The input {node} was given no value."
-    return node.run(*operands)
+    value = node.run(*operands)
+    return store(value) if node.op in _MISFUSED and node.real and node.varies else value
 
 
 def evaluate(

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._core.hints import store
 from ..._distributions.base import Builtin, Distribution
 from ..._distributions.continuous import Uniform
 from ..._distributions.discrete import Categorical
@@ -157,9 +156,7 @@ def is_singular(law: Distribution, life: Ages) -> Bool[Array, " clocks"]:
         flags += [NONNEGATIVE.on_edge(leaf)] if allowed is NONNEGATIVE else []
     if not all(isinstance(part, Builtin) for part in parts):
         reach = 4 * jnp.finfo(life.dtype).eps * life
-        # Stored, since XLA on CPU can fuse a difference of two sums wrongly.
-        early, late = store((law.survival(life - reach), law.survival(life + reach)))
-        flags.append(early - late > _PILE)
+        flags.append(law.survival(life - reach) - law.survival(life + reach) > _PILE)
         flags.append(_hides_an_edge(law))
     each = (x if x.shape == life.shape else x.any() for x in flags)
     return functools.reduce(jnp.logical_or, each)
