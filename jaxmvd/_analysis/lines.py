@@ -11,10 +11,10 @@ import jax.numpy as jnp
 
 from .._distributions.laws import BernoulliLaw
 from .._graph.nodes import Graph, Node
-from .._graph.operation import Role, Sign
+from .._graph.operation import Role
 from .._graph.operations import DRAW, LEVEL
 from .._graph.program import Program, Stage
-from .._graph.queries import law_parameters, operation, root_count, sign
+from .._graph.queries import law_parameters, operation, root_count
 from .._tracing.builder import Builder
 from .dependence import Dependence, find_users, is_noise, passes_noise, upstream
 from .pivots import Comparison, candidates
@@ -131,7 +131,6 @@ def _source(draw: Node, users: dict[Node, list[Node | None]]) -> Source:
             or row.role not in (Role.CURVE, Role.ADDS)
             or (user.shape, user.dtype) != (draw.shape, draw.dtype)
             or root_count(user, place) != 1
-            or (row.domain and sign(node) is not Sign.POSITIVE)
         ):
             break
         layers.append((user, place))

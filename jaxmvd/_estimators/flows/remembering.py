@@ -117,9 +117,11 @@ class Remembering:
         slopes = _along(
             lane.values, directions(old.directions), [*stage.following.values()]
         )
+        # A source that is NaN on a part of its draw's support gives no line.
+        known = ends[0].place <= ends[1].place
         moving = moving._replace(
             directions={
-                leaf: jnp.where(jnp.isfinite(slopes[x][1]), slopes[x][1], 0)
+                leaf: jnp.where(known & jnp.isfinite(slopes[x][1]), slopes[x][1], 0)
                 for leaf, x in stage.following.items()
             }
         )
