@@ -1,6 +1,7 @@
-"""Rewrites of the least or the greatest element of an array, which spare a search."""
+"""Rewrites of a minimum or a maximum, which spare a site or a search for its roots."""
 
 import functools
+import operator
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -12,8 +13,8 @@ from .._tracing.builder import Builder, Scope
 from .dependence import Dependence
 from .pivots import candidates, group_comparisons, plan_pivot
 
-_ORDERS = {"lt": jnp.less, "le": jnp.less_equal, "gt": jnp.greater}
-_ORDERS["ge"] = jnp.greater_equal
+_ORDERS = {"lt": operator.lt, "le": operator.le, "gt": operator.gt, "ge": operator.ge}
+_MIRRORED = {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le"}
 # Beyond this, to solve for every element takes longer than one search.
 _MOST_SOLVED = 32
 
@@ -41,6 +42,42 @@ def _unwound(index: Node) -> Node:
         if test.args[0] is index.args[1] and known_sign(test.args[1]) == "0":
             return index.args[1]
     return index
+
+
+def by_operands(program: Program, dependence: Dependence) -> Program:
+    """Write `maximum(a, b) > a` as `b > a`, whose gap is not flat on one side."""
+    graph = program.graph
+
+    def rule(old: Node, new: Node) -> Node:
+        if not (is_comparison(old) and any(map(dependence.both, old.args))):
+            return new
+        sides, op = new.args, old.op
+        if known_sign(sides[1]) == "0" and sides[0].op == "sub":
+            sides = sides if old.args[0] in dependence.infinite else sides[0].args
+        if sides[1].op in ("max", "min") and sides[0] in sides[1].args:
+            sides, op = sides[::-1], _MIRRORED.get(op, op)
+        extreme, own = sides
+        if extreme.op not in ("max", "min") or own not in extreme.args:
+            return new
+        op = op if extreme.op == "max" else _MIRRORED.get(op, op)
+        if (
+            op in ("lt", "ge")
+            or not candidates(graph, extreme)
+            or _is_solved(graph, new)
+        ):
+            return new
+        other = extreme.args[extreme.args[0] is own]
+        high, low = (other, own) if extreme.op == "max" else (own, other)
+
+        def compare(high: Array, low: Array) -> Array:
+            if op == "gt":
+                return high > low
+            return ~(high <= low) if op == "ne" else high <= low
+
+        found = Builder(graph).call(compare, high, low, scope=Scope(old.source))
+        return found if found.shape == new.shape else new
+
+    return program.rewrite(rule)
 
 
 def by_elements(program: Program, dependence: Dependence) -> Program:
