@@ -40,7 +40,12 @@ def entry(weights: Float[Array, "*shape k"], index: Counts) -> Reals:
     """The entry at `index` on the last axis, or 0 if there is none."""
     size = weights.shape[-1]
     if size > _MOST_UNROLLED:
-        return jnp.where(one_hot(index, weights), weights, 0).sum(-1)
+        weights = jnp.broadcast_to(
+            weights, (*jnp.broadcast_shapes(index.shape, weights.shape[:-1]), size)
+        )
+        place = jnp.broadcast_to(index, weights.shape[:-1])[..., None]
+        found = jnp.take_along_axis(weights, place, -1, mode="clip")[..., 0]
+        return jnp.where((index >= 0) & (index < size), found, 0)
     terms = (jnp.where(index == k, weights[..., k], 0) for k in range(size))
     return functools.reduce(jnp.add, terms)
 

@@ -121,13 +121,17 @@ def _binomial(key: Array, count: Array, probs: Array) -> Array:
 
 
 def categorical(key: Array, logits: Array, *, axis: int, full: Any, like: Any) -> Array:
-    logits = jnp.moveaxis(jnp.broadcast_to(logits, full), axis, -1)
+    """Draws that share their logits, as in resampling, share one softmax."""
+    sizes = (1,) * (len(full) - logits.ndim) + logits.shape
+    shared = next((i for i in range(axis) if sizes[i] > 1), axis)
+    logits = jnp.broadcast_to(logits.reshape(sizes[shared:]), full[shared:])
+    logits = jnp.moveaxis(logits, axis - shared, -1)
     with jax.named_scope(CONTINUOUS):
         # Where no noise can change the largest logit, JAX takes the first such.
         certain = _flagged(jax.lax.is_finite(logits.max(-1, keepdims=True)))
         first = jnp.arange(logits.shape[-1]) == logits.argmax(-1, keepdims=True)
     law = Categorical(logits=jnp.where(certain, jnp.where(first, 0, -jnp.inf), logits))
-    return law.sample(key).astype(like.dtype)
+    return law.sample(key, full[:shared]).astype(like.dtype)
 
 
 def _floored_binomial(key: Array, count: Array, probs: Array, *, like: Any) -> Array:

@@ -99,7 +99,7 @@ def _one_cost(
     other, columns, residual = residuals(
         swapped(fit), features, surprises, costs, later.other
     )
-    rest = residual - (explaining[::-1, None, :, None] * columns).sum(2)
+    rest = residual - _einsum("hc,hrcn->hrn", explaining[::-1], columns)
     onward = later.unexplained[:, None] + lax.cumsum(rest, 1, reverse=True)
     return _Later(own, other, onward[:, 0]), onward - rest + residual
 
@@ -134,7 +134,7 @@ def _residuals(
     """V before the block, what M is linear in, and D."""
     weight = features[:, 0]
     centred = features[:, 1:] - fit.centres[None, :, None] * features[:, :1]
-    part = (fit.slopes[None, :, None] * centred).sum(1)
+    part = _einsum("f,rfn->rn", fit.slopes, centred)
     part = jnp.clip(part, fit.low * weight, fit.high * weight)
     value = fit.level * weight + part
     residual = costs + jnp.concatenate([value[1:], after[None]]) - value
