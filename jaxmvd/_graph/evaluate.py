@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad
 from jaxtyping import Array
 
+from .._core import sorting
 from .._core.hints import store, tangent_only
 from .._core.primitives import define
 from .nodes import Node, mask
@@ -27,8 +28,18 @@ _MISFUSED = ("reduce_sum", "dot_general") if jax.__version_info__ < (0, 12) else
 
 def plain(node: Node, *operands: Any) -> Any:
     assert node.run is not None, f"The input {node} was given no value."
+    if node.op == "sort" and _is_short(node):
+        return [sorting.sort(operands[0], node.params["dimension"])]
     value = node.run(*operands)
     return store(value) if node.op in _MISFUSED and node.real and node.varies else value
+
+
+def _is_short(sort: Node) -> bool:
+    keys, *others = sort.args
+    short = 0 < keys.shape[sort.params["dimension"]] <= sorting.LONGEST
+    return (
+        short and keys.varies and keys.real and not (others or is_complex(keys.dtype))
+    )
 
 
 def evaluate(
