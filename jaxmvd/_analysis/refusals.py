@@ -121,7 +121,7 @@ def staircase(node: Node) -> BiasError:
 def old_noise(node: Node) -> BiasError:
     return BiasError(
         f"A parameter moves this comparison{quote(node.source)}but its noise is many "
-        "steps old. Compare in the step that draws, and keep the outcome in the state. "
+        "steps old. If a step draws it, compare there and keep the outcome in the state. "
         f"{_THROUGH_DRAWS} Or {_RANDOMISE}."
     )
 
@@ -241,7 +241,7 @@ def crowded(node: Node) -> Problem:
     return Problem(
         Kind.BIAS,
         f"The draw that moves this comparison{quote(node.source)}piles up so densely at "
-        "one value, as a `Gamma` of concentration below 0.5 does at 0, or any draw "
+        "one value, as a `Gamma` of concentration below 0.45 does at 0, or any draw "
         "through a function that levels off, that the gradient would have an infinite "
         "variance. If parameters reach the comparison through "
         f"draws alone, use `mvd.Phantom(continuous=True)`. Otherwise {_RANDOMISE}.",

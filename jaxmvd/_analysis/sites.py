@@ -30,6 +30,7 @@ from .keys import refuse_shared_keys
 from .lines import Line, find_line
 from .pivots import candidates
 from .remembered import Remembered, with_remembered_pivot
+from .seams import is_seamless
 from .thresholds import Threshold, moved_comparisons, noisy_comparisons, plan_threshold
 from .unseen import guard_checks, refuse_unseen
 
@@ -232,5 +233,7 @@ def _fixed_checks(
                 node = comparison.members[0]
                 if (checks := guard_checks(program, node, dependence)) is not None:
                     yield from checks
+                elif is_seamless(program.graph, sites.stage, comparison):
+                    continue
                 elif sites is transition or node.source not in lines:
                     raise refusals.staircase(node)

@@ -16,11 +16,13 @@ from jaxtyping import Array, Bool, Float, PyTree, UInt32
 from .._core import bits
 from .._core.errors import Problem
 from .._core.faults import Code, Faults, least
+from .._core.hints import share_of_lanes
 from .._graph.evaluate import Values, evaluate
 from .._graph.nodes import Node
 from .._graph.program import Itemised, Program, Stage
 
 GROUP = 64
+_FEW_LANES, _SMALL_SHARE = 3, 0.001
 _Kept = TypeVar("_Kept")
 
 _PHANTOM = (
@@ -121,6 +123,11 @@ class Lane:
             lambda x: jnp.asarray(self.values[x], x.dtype), self.stage.itemised
         )
         return outcome._replace(itemised=itemised)
+
+    def often(self, flag: Bool[Array, ""]) -> Bool[Array, ""]:
+        """`flag`, if it is true on more of the lanes than a coincidence would be."""
+        share = share_of_lanes(flag & self.counted)
+        return flag & (share > _FEW_LANES / self.width + _SMALL_SHARE)
 
     def costs(self) -> tuple[Array, ...]:
         """Without derivatives."""

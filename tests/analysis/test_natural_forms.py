@@ -275,3 +275,44 @@ def test_a_drawdown_from_a_running_peak():
         return cdf(fall) + normal_mean(lambda z: cdf(fall - min(z, 0)), 0)
 
     assert_matches(walk(step, (1.0, 1.0), 2), 0.2, oracle)
+
+
+@pytest.mark.parametrize(
+    "bill",
+    [
+        lambda x, t: (x - t) * jnp.where(x - t < 0, 1.0, 3.0) + t,
+        lambda x, t: jnp.where(x <= t, x, t + 3 * (x - t)),
+        lambda x, t: x + 2 * (x > t) * (x - t),
+    ],
+)
+def test_a_tariff_on_a_count_has_no_jump(bill):
+    counts = np.arange(60)
+    assert_matches(
+        once(lambda t, key: bill(1.0 * jr.poisson(key, 3.0), t)),
+        2.5,
+        lambda t: (
+            stats.poisson.pmf(counts, 3) @ (counts + 2 * np.maximum(counts - t, 0))
+        ),
+    )
+
+
+@pytest.mark.parametrize(
+    "bill",
+    [
+        lambda x, t: jnp.where(x <= t, x, 3 * x),
+        lambda x, t: jnp.where(x > t, (x - t) / (x - t), 0),
+        lambda x, t: jnp.exp(1.0 * (x > t)),
+    ],
+)
+def test_a_tariff_that_jumps_is_a_staircase(bill):
+    loss = once(lambda t, key: bill(1.0 * jr.poisson(key, 3.0), t))
+    assert_refused(loss, 2.5, "staircase")
+
+
+@pytest.mark.slow
+def test_a_t_test_is_right_on_every_key():
+    def rejects(level, key):
+        x = 0.3 + normal(key, (10,))
+        return x.mean() / x.std(ddof=1) * 10**0.5 > level
+
+    assert_matches(once(rejects), 2.2, stats.nct(9, 0.3 * 10**0.5).sf, cap=0.02)

@@ -98,7 +98,10 @@ def judge(program, repeats=32):
         message = " ".join(str(error).split())
         if isinstance(error, mvd.BiasError) or "BiasError" in message:
             return "refused", message.rpartition("BiasError: ")[2][:200]
-        return "failed", f"{type(error).__name__}: {message[-400:]}"
+        return (
+            "failed",
+            f"{type(error).__name__}: {message.rpartition('found an error')[2][:400]}",
+        )
 
     # A kink within the step biases the differences, so any doubt is put to finer ones.
     # jaxmvd's estimate is never drawn again.

@@ -160,7 +160,7 @@ def _find(
             )
         ]
     if site.may_crowd:
-        bad = holds(site.conditions, lane.fixed) & is_crowded(exponents)
+        bad = lane.often(holds(site.conditions, lane.fixed) & is_crowded(exponents))
         codes.append(lane.faults.flag(refusals.crowded(site.node), bad))
     return found, least(codes)
 

@@ -7,14 +7,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ..._analysis import refusals
 from ..._analysis.lines import StageLine, Switch
 from ..._analysis.remembered import Mapped, Remembered
 from ..._analysis.sites import Sites
 from ..._core.faults import Code, least
-from ..._core.hints import share_of_lanes
 from ..._distributions.laws import Flags, Reals
 from ..._graph.evaluate import Values, careful, evaluate
 from ..._graph.nodes import Node
@@ -24,8 +23,6 @@ from .pivot_view import irregular, pick, places, ulp
 
 # Two roots that are this many roundings apart, or fewer, count as one.
 _BLUR = 16
-# So many paths, and this share of them, do not meet a tie by chance.
-_FEWEST_TIED, _TIED_SHARE = 3, 0.002
 
 
 class _Point(NamedTuple):
@@ -58,12 +55,11 @@ class Recollection(NamedTuple):
 
 class Remembering:
     def __init__(self, sites: Sites, plan: Remembered) -> None:
-        self._plan, self._program = plan, sites.program
+        self._plan = plan
         thresholds = sites.start.thresholds + sites.transition.thresholds
         read = [x for site in thresholds for x in (site.comparison.gap, site.node)]
-        nodes = sites.program.graph.ancestry([*plan.stage.nodes, *read])
-        nodes += sites.program.graph.ancestry(sites.transition.stage.nodes)
-        self._originals = plan.originals(sites.program, nodes)
+        read += sites.transition.stage.nodes
+        self._originals = plan.originals(sites.program, read)
         # Each comparison that has a pair of its own, and whether it has this pivot.
         self._sites = {
             self._originals.get(member, member): any(
@@ -277,15 +273,10 @@ class Remembering:
                 tied |= ((abs(point.place - end.place) < end.blur) & ~same).any()
             codes.append(
                 lane.faults.flag(
-                    refusals.tied_steps(switch.comparison), _often(tied, lane)
+                    refusals.tied_steps(switch.comparison), lane.often(tied)
                 )
             )
         return least(codes)
-
-
-def _often(flag: Bool[Array, ""], lane: Lane) -> Bool[Array, ""]:
-    share = share_of_lanes(flag & lane.counted)
-    return flag & (share > _FEWEST_TIED / lane.width + _TIED_SHARE)
 
 
 def _shifted(known: Values, shifts: Values, targets: Sequence[Node]) -> Values:
