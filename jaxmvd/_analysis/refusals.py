@@ -208,6 +208,16 @@ def tied_steps(node: Node) -> Problem:
     )
 
 
+def creeping(node: Node) -> Problem:
+    return Problem(
+        Kind.BIAS,
+        f"In steps with no draw, the sides of this comparison{quote(node.source)}change by "
+        "so little beside their size that rounding blurs one crossing with the next. "
+        "Subtract their common offset, or use float64: "
+        '`jax.config.update("jax_enable_x64", True)`.',
+    )
+
+
 def zero_scale(node: Node) -> Problem:
     return Problem(
         Kind.BIAS,

@@ -133,10 +133,12 @@ def _sites(
 def _needed_line(sites: Sites) -> Line | None:
     """If old noise may decide a site alone, or by taking a factor through 0."""
     wanted, lasting = [], []
+    drawn = [x.node for x in sites.program.leaves if x.first in sites.dependence.noisy]
     for site in sites.transition.thresholds:
         factors = uncovered(sites.program.graph, site.pivots, sites.dependence)
         beside_zero = "0" in map(known_sign, site.comparison.gap.args)
-        if (site.persists and not site.repeats) or (factors and beside_zero):
+        repeats = site.repeats and not any(map(site.node.descends, drawn))
+        if (site.persists and not repeats) or (factors and beside_zero):
             wanted.append(site.comparison)
         if site.lasting or factors:
             lasting.append(site.comparison)

@@ -22,7 +22,6 @@ from .._graph.nodes import Node
 from .._graph.program import Itemised, Program, Stage
 
 GROUP = 64
-_FEW_LANES, _SMALL_SHARE = 3, 0.001
 _Kept = TypeVar("_Kept")
 
 _PHANTOM = (
@@ -124,10 +123,12 @@ class Lane:
         )
         return outcome._replace(itemised=itemised)
 
-    def often(self, flag: Bool[Array, ""]) -> Bool[Array, ""]:
-        """`flag`, if it is true on more of the lanes than a coincidence would be."""
-        share = share_of_lanes(flag & self.counted)
-        return flag & (share > _FEW_LANES / self.width + _SMALL_SHARE)
+    def often(self, flag: Bool[Array, ""], among: Any = True) -> Bool[Array, ""]:
+        """`flag`, if it holds on too many of some lanes to be a coincidence."""
+        seen, tried = (
+            self.width * share_of_lanes(x & self.counted) for x in (flag, among)
+        )
+        return flag & (seen > jnp.minimum(1.5 + tried / 100, 3) + tried / 1000)
 
     def costs(self) -> tuple[Array, ...]:
         """Without derivatives."""

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import jaxmvd as mvd
 
-from ..measure import assert_matches, assert_refused
+from ..measure import assert_gradient, assert_matches, assert_refused
 from ..models import normal, once, walk
 from ..oracles import normal_mean
 
@@ -316,3 +316,20 @@ def test_a_t_test_is_right_on_every_key():
         return x.mean() / x.std(ddof=1) * 10**0.5 > level
 
     assert_matches(once(rejects), 2.2, stats.nct(9, 0.3 * 10**0.5).sf, cap=0.02)
+
+
+@pytest.mark.slow
+def test_a_root_far_in_the_tail_of_an_inverse_transform():
+    def step(t, x, key):
+        x = 0.25 * x + jr.weibull_min(key, 0.51, 2.6 + t) - 1
+        return x, jnp.where(x > 0, jnp.sqrt(x), 0) + x
+
+    def oracle(t):
+        random, x, total = np.random.default_rng(0), 0.0, 0.0
+        for _ in range(4):
+            x = 0.25 * x + 0.51 * random.exponential(size=10**6) ** (1 / (2.6 + t)) - 1
+            total += np.mean(np.sqrt(np.maximum(x, 0)) + x)
+        return total
+
+    slope = (oracle(0.32) - oracle(0.28)) / 0.04
+    assert_gradient(walk(step, 0.0, 4, paths=256), 0.3, slope, cap=0.1)

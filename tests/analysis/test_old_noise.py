@@ -204,3 +204,51 @@ def test_a_running_maximum_is_right_on_every_key():
         )
 
     assert_matches(loss, 3.0, oracle, cap=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("decay", "start"), [(0.2, 0.0), (1.0, 1e5)])
+def test_other_numbers_on_the_line_blur_no_root(decay, start):
+    def step(t, state, key):
+        u, debt = surplus(t, state[0], key)
+        total = decay * state[1] + 1 + u - state[0]
+        return (u, jnp.minimum(total, jnp.inf)), debt + 1e-12 * total
+
+    assert_matches(walk(step, (1.0, start), 10), [0.05, 0.1, 1.5], periods_in_debt)
+
+
+@pytest.mark.slow
+def test_a_drift_that_rounding_blurs_is_refused():
+    def step(t, u, key):
+        u = surplus(t, u, key)[0]
+        return u, 1.0 * (u < 5000)
+
+    loss, point = walk(step, 5001.0, 10), [0.02, 0.1, 1.5]
+    assert_refused(loss, jnp.array(point), "float64")
+    with jax.enable_x64():
+        assert_matches(loss, point, periods_in_debt)
+
+
+@pytest.mark.slow
+def test_a_tie_on_the_few_paths_that_have_a_claim_is_refused():
+    def claim(key):
+        return jr.bernoulli(jr.fold_in(key, 0), 0.001) * jr.exponential(key)
+
+    def step(excess, owed, key):
+        one, other = map(claim, jr.split(key))
+        return jnp.maximum(one - excess, 0), 1.0 * (owed + other > 0)
+
+    assert_refused(walk(step, 0.0, 10, paths=16384), 0.5, "round numbers")
+
+
+@pytest.mark.slow
+def test_a_price_that_is_seldom_drawn_anew():
+    def step(level, x, key):
+        coin, shock = jr.split(key)
+        x = jnp.where(jr.bernoulli(coin, 0.3), price(shock), x)
+        return x, 1.0 * (x > level)
+
+    def price(key):
+        return jnp.exp(0.6 * jr.normal(key) + 0.8 * jr.normal(jr.fold_in(key, 1)))
+
+    assert_matches(walk(step, price, 5), 1.3, lambda t: 5 * stats.norm.sf(np.log(t)))

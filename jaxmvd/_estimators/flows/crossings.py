@@ -16,7 +16,7 @@ from ..._analysis.sites import Threshold
 from ..._core.faults import CLEAR, Code, least
 from ..._core.hints import if_any_lane, store, tangent_only
 from ..._distributions import counts
-from ..._distributions.laws import Flags, Reals
+from ..._distributions.laws import Flags, Reals, StandardUniform
 from ..._graph.evaluate import Values, careful, evaluate
 from ..._graph.nodes import Node, mask
 from ..._graph.queries import law_parameters
@@ -315,6 +315,9 @@ def examine(
     outcomes = [view.value(site.node, element, point) for point in (before, after)]
     flips = outcomes[0] != outcomes[1]
     valid &= flips | touches
+    if isinstance(law, StandardUniform):
+        # No draw is 1, where an inverse transform is infinite, and no phantom may be.
+        valid &= (after != 1) | jnp.isfinite(view.value(gap, element, after))
 
     sides = [root.point + side * root.margin for side in (-1, 1)]
     slopes = [view.slope(gap, element, point) for point in sides]

@@ -22,7 +22,9 @@ from .cells import WIDE
 from .pivot_view import irregular, pick, places, ulp
 
 # Two roots that are this many roundings apart, or fewer, count as one.
-_BLUR = 16
+_BLUR = 4
+# In blurs: how far a true twin can lie, and how far the phantoms of a root reach.
+_TWIN, _REACH = 0.4, 12
 
 
 class _Point(NamedTuple):
@@ -104,10 +106,10 @@ class Remembering:
         fresh = jnp.stack([jnp.asarray(False), *(x.any() for x in chosen)]).any()
 
         def directions(of_leaves: Values) -> Values:
-            own = zip(stage.sources, chosen, strict=True)
-            return {x.value: flags.astype(float) for x, flags in own} | {
-                leaf: jnp.where(fresh, 0, x) for leaf, x in of_leaves.items()
-            }
+            found = {leaf: jnp.where(fresh, 0, x) for leaf, x in of_leaves.items()}
+            for source, flags in zip(stage.sources, chosen, strict=True):
+                found[source.value] = found.get(source.value, 0.0) + flags
+            return found
 
         moving, source, ends = self._refreshed(stage, lane, chosen, memory)
         slopes = _along(
@@ -216,10 +218,11 @@ class Remembering:
         """Where each switch lies on a line, and the next directions' trial tangents."""
         sides = [side for switch in stage.switches for side in switch.sides]
         targets = [*sides, *stage.following.values()]
-        size = sum(
-            jnp.where(x == 0, 0, abs(fixed[leaf] / x)).max()
-            for leaf, x in directions.items()
-        )
+        sizes = {
+            x: jnp.where(jnp.isfinite(fixed[x]), abs(fixed[x]), 0) * irregular(x) / 2
+            for x in directions
+        }
+        inherited = _along(fixed, sizes, sides)
 
         def locate(inputs: Values, turned: Values) -> tuple[tuple, list[Array]]:
             known = fixed | evaluate(targets, fixed, inputs, rule=careful)
@@ -228,10 +231,10 @@ class Remembering:
             for switch in stage.switches:
                 (first, up), (second, down) = (found[side] for side in switch.sides)
                 slope = jnp.where(abs(up - down) > WIDE * ulp(up), up - down, jnp.nan)
-                offsets.append((second - first) / slope)
-                blurs.append(
-                    ulp((abs(first) + abs(second)) / abs(slope) + size + abs(value))
-                )
+                offset = (second - first) / slope
+                offsets.append(jnp.where(jnp.isfinite(offset), offset, jnp.nan))
+                size = sum(abs(x) for side in switch.sides for x in inherited[side])
+                blurs.append(ulp(size / abs(slope) + abs(value)))
             slopes = {leaf: found[x][1] for leaf, x in stage.following.items()}
             return (offsets, slopes), blurs
 
@@ -265,17 +268,23 @@ class Remembering:
         for switch, point in zip(switches, points, strict=True):
             if switch.comparison is None or not self._sites.get(switch.comparison):
                 continue
-            tied = jnp.asarray(False)
+            tied = near = jnp.asarray(False)
             for end in memory.low, memory.high:
-                apart = abs(point.speed - end.speed)
                 scale = abs(point.speed) + abs(end.speed)
-                same = apart <= 1e-3 * scale + WIDE * end.blur
-                tied |= ((abs(point.place - end.place) < end.blur) & ~same).any()
-            codes.append(
-                lane.faults.flag(
-                    refusals.tied_steps(switch.comparison), lane.often(tied)
+                same = abs(point.speed - end.speed) <= 1e-3 * scale + WIDE * end.blur
+                apart = abs(point.place - end.place)
+                tied |= ((apart < end.blur) & ~same).any()
+                twin = apart <= _TWIN * jnp.maximum(end.blur, point.blur)
+                reached = (apart < _REACH * end.blur) & ~jnp.isnan(end.speed)
+                near |= (reached & ~twin).any()
+            rooted = jnp.isfinite(point.place).any()
+            codes += [
+                lane.faults.flag(problem(switch.comparison), lane.often(flag, rooted))
+                for problem, flag in (
+                    (refusals.tied_steps, tied),
+                    (refusals.creeping, near),
                 )
-            )
+            ]
         return least(codes)
 
 
