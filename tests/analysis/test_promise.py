@@ -425,12 +425,17 @@ def test_categories_of_vanishing_chance():
         np.testing.assert_allclose(gradient(t, KEY), -210 * np.exp(-t), 0.5, 1e-20)
 
 
-def after_a_draw(cost, **options):
-    """`cost(x, z)`, where x is t plus a normal of the step before."""
+def on_no_line(key):
+    """Noise that no path can remember as a pivot."""
+    return jnp.sinh(normal(key))
+
+
+def after_a_draw(cost, old=normal, **options):
+    """`cost(x, z)`, where x is t plus the `old` noise of the step before."""
 
     def loss(t, key):
         chain = mvd.Chain(
-            lambda x, key: (x, cost(x, normal(key))), lambda key: t + normal(key)
+            lambda x, key: (x, cost(x, normal(key))), lambda key: t + old(key)
         )
         return mvd.expect(chain, 1, key, paths=4096, **options)
 
@@ -465,7 +470,7 @@ def test_a_fresh_factor_that_changes_sign():
     ids=["a divisor", "a common factor", "a pole"],
 )
 def test_a_change_of_sign_that_no_draw_makes(cost):
-    loss = after_a_draw(cost, method=mvd.Phantom())
+    loss = after_a_draw(cost, on_no_line, method=mvd.Phantom())
     assert_refused(loss, 0.3, "(changes sign|no draw of the same step)")
 
 
@@ -539,7 +544,22 @@ def test_a_factor_that_rests_at_0():
     ids=["a shock", "a logit", "a power"],
 )
 def test_a_draw_that_changes_the_size_of_a_gap_but_not_its_sign(cost):
-    assert_refused(after_a_draw(cost, method=mvd.Phantom()), 0.3, "both sides alike")
+    loss = after_a_draw(cost, on_no_line, method=mvd.Phantom())
+    assert_refused(loss, 0.3, "both sides alike")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "cost, oracle",
+    [
+        (lambda x, z: x + x * z > 0, agree),
+        (lambda x, z: x * jnp.exp(z) > 0.4 * jnp.exp(z), lambda t: cdf(t - 0.4)),
+        (lambda x, z: (x + z) - z > 0.4, lambda t: cdf(t - 0.4)),
+    ],
+    ids=["a common factor", "a common shock", "noise that cancels"],
+)
+def test_a_remembered_draw_crosses_where_a_fresh_one_cannot(cost, oracle):
+    assert_matches(after_a_draw(cost, method=mvd.Phantom()), 0.3, oracle)
 
 
 @pytest.mark.slow
@@ -678,14 +698,14 @@ def test_a_threshold_with_no_noise_in_init():
 
 @pytest.mark.slow
 def test_a_common_shock_in_small_units():
-    def loss(t, key):
-        def step(x, key):
-            shock = jnp.exp(normal(key))
-            return x, x * shock < t * shock
+    def step(t, x, key):
+        shock = jnp.exp(normal(key))
+        return x, x * shock < t * shock
 
-        return mvd.expect(mvd.Chain(step, lambda key: 2e-5 * normal(key)), 1, key)
-
+    loss = walk(step, lambda key: 2e-5 * on_no_line(key), 1)
     assert_refused(loss, 1e-5, "both sides alike")
+    loss = walk(step, lambda key: 2e-5 * normal(key), 1)
+    assert_gradient(loss, 1e-5, stats.norm.pdf(0.5) / 2e-5)
 
 
 def _root(y):

@@ -95,7 +95,7 @@ def test_noise_that_cancels():
         def step(x, key):
             first, second = jax.random.split(key)
             z = mvd.Normal().sample(first)
-            return x + mvd.Normal().sample(second), (x + z) - z < t
+            return jnp.sin(x + mvd.Normal().sample(second)), (x + z) - z < t
 
         return mvd.expect(mvd.Chain(step, 0.0), 3, key)
 
