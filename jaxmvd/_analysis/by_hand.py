@@ -1,7 +1,7 @@
 """Recognise laws that are written by hand, such as `m + s * jax.random.normal(key)`."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -37,26 +37,35 @@ def with_laws_by_hand(program: Program, dependence: Dependence) -> Program:
     return program.map_stages(recognised)
 
 
-def may_be_flat(sample: Sample) -> bool:
+def may_be_flat(program: Program, sample: Sample) -> bool:
     """Whether its scale is made so as to be 0 on some paths, or in some elements."""
+    earlier = {leaf.node: [leaf.first, leaf.following] for leaf in program.leaves}
     pairs = zip(sample.form.names, sample.arrays, strict=True)
-    return any(name == "scale" and _rests_at_zero(array) for name, array in pairs)
+    seen, pending = set(), [array for name, array in pairs if name == "scale"]
+    while pending:
+        node = pending.pop()
+        if node in seen or (node.real and sign(node) is Sign.POSITIVE):
+            continue
+        if _rests_at_zero(node):
+            return True
+        seen.add(node)
+        pending += earlier.get(node) or _passing_zero(node)
+    return False
 
 
 def _rests_at_zero(node: Node) -> bool:
     if not node.real or "zeros" in node.params or known_sign(node) == "0":
         return True
-    if sign(node) is Sign.POSITIVE:
-        return False
-    row = operation(node)
-    if row.role is Role.CHOOSES and SAFEGUARD not in node.params:
-        return node.varies or node.size > 1
-    if node.op == "select_n":
-        return any(map(_rests_at_zero, node.args[1:]))
-    if node.op == "mul":
-        return any(map(_rests_at_zero, node.args))
-    passes = node.op in "div neg abs sqrt pow square integer_pow".split() or row.picks
-    return passes and _rests_at_zero(node.args[0])
+    clips = operation(node).role is Role.CHOOSES and SAFEGUARD not in node.params
+    return clips and (node.varies or node.size > 1)
+
+
+def _passing_zero(node: Node) -> Sequence[Node]:
+    """The operands where a 0 makes the result 0."""
+    if node.op in ("select_n", "mul"):
+        return node.args[node.op == "select_n" :]
+    passes = node.op in "div neg abs sqrt pow square integer_pow".split()
+    return node.args[:1] if passes or operation(node).picks else ()
 
 
 def _chains(

@@ -105,7 +105,9 @@ def by_elements(program: Program, dependence: Dependence) -> Program:
         if not _is_solved(graph, each):
             return new
         above = (old.op in ("gt", "ge")) == (side == 0)
-        return call(jnp.all if above == (extreme.op == "reduce_min") else jnp.any, each)
+        if above == (extreme.op == "reduce_min"):
+            return call(jnp.all, each)
+        return call(lambda x, y: x.any() & ~jnp.isnan(y).any(), each, extreme.args[0])
 
     return program.rewrite(rule)
 

@@ -20,6 +20,8 @@ _ARITHMETIC = {
     "mul": operator.mul,
     "div": lambda x, y: x * pow(y, -1, _PRIME),
     "neg": operator.neg,
+    "square": lambda x: x * x,
+    "integer_pow": lambda x: x * x,
     "not": lambda flag: 1 - flag,
     "select_n": lambda flag, low, high: low + flag * (high - low),
     "broadcast_in_dim": operator.pos,
@@ -58,6 +60,8 @@ def _is_arithmetic(node: Node) -> bool:
         return node.args[0].shape == ()
     if node.op in ("not", "select_n"):
         return node.args[0].dtype == bool
+    if node.op == "integer_pow":
+        return node.params["y"] == 2
     if node.op == "convert_element_type":
         return node.real or node.args[0].dtype == bool
     return node.op in _ARITHMETIC and (node.real or node.op != "div")

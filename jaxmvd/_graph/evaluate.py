@@ -1,7 +1,7 @@
 """Compute nodes, and compute them again when a few are changed."""
 
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -17,13 +17,15 @@ from .._core.hints import store, tangent_only
 from .._core.primitives import define
 from .nodes import Node, mask
 from .operation import Role
-from .queries import is_complex, law_parameters, operation, unwrapped
+from .queries import is_complex, known_sign, law_parameters, operation, unwrapped
 
 Values = dict[Node, Any]
 Rule = Callable[..., Any]
 
-# On a CPU, jaxlib 0.10.2 gives wrong numbers for some fusions of two of these.
-_MISFUSED = ("reduce_sum", "dot_general") if jax.__version_info__ < (0, 12) else ()
+# On a CPU, jaxlib 0.10.2 fuses some pairs of sums wrongly, and its extremes of large
+# arrays pass over NaN.
+_MISCOMPILES = jax.__version_info__ < (0, 12)
+_LOOKUPS = "dynamic_slice", "gather"
 
 
 def plain(node: Node, *operands: Any) -> Any:
@@ -31,7 +33,22 @@ def plain(node: Node, *operands: Any) -> Any:
     if node.op == "sort" and _is_short(node):
         return [sorting.sort(operands[0], node.params["dimension"])]
     value = node.run(*operands)
-    return store(value) if node.op in _MISFUSED and node.real and node.varies else value
+    if not (_MISCOMPILES and node.real and node.varies):
+        return value
+    if node.op in ("reduce_max", "reduce_min") and _may_be_nan(node):
+        return jnp.where(
+            jnp.isnan(operands[0]).any(node.params["axes"]), jnp.nan, value
+        )
+    return store(value) if node.op in ("reduce_sum", "dot_general") else value
+
+
+def _may_be_nan(node: Node) -> bool:
+    """By arithmetic, or from a constant that is NaN or is a table of data."""
+    return _may_be_singular(node) or any(
+        known_sign(arg) == "nan" or (arg.op == "const" and one.op in _LOOKUPS)
+        for one in _computing(node)
+        for arg in one.args
+    )
 
 
 def _is_short(sort: Node) -> bool:
@@ -116,16 +133,19 @@ def careful(node: Node, *operands: Any) -> Any:
 
 
 def _may_be_singular(node: Node) -> bool:
+    return any(
+        operation(one).singular and not (one.op == "div" and not one.args[1].varies)
+        for one in _computing(node)
+    )
+
+
+def _computing(node: Node) -> Iterator[Node]:
+    """`node`, and the floats of this step and path from which it is computed."""
     seen, pending = set(), [node]
     while pending:
-        node = pending.pop()
-        if operation(node).singular and not (
-            node.op == "div" and not node.args[1].varies
-        ):
-            return True
+        yield (node := pending.pop())
         seen.add(node)
         pending.extend(a for a in node.args if a.varies and a.real and a not in seen)
-    return False
 
 
 def _scale(tangent: Array, slope: Array) -> Array:

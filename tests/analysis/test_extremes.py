@@ -85,3 +85,15 @@ def test_a_terminal_level_on_a_mean_of_products():
 
     loss = walk(step, jnp.ones(2), 4, lambda t, x: 1.0 * (x.mean() > t[1]))
     assert_matches(loss, [0.2, 1.1], oracle, cap=0.02)
+
+
+def test_an_extreme_of_readings_is_nan_if_one_is_missing():
+    def cost(t, key):
+        missing = jax.random.uniform(jax.random.fold_in(key, 1), (3,)) < 0.3
+        best = jnp.where(missing, jnp.nan, normal(key, (3,))).max()
+        return (best > t) + 1.0 * (best > 1)
+
+    def oracle(t):
+        return 0.7**3 * (2 - cdf(t) ** 3 - cdf(1) ** 3)
+
+    assert_matches(once(cost, paths=2**14), 0.6, oracle)

@@ -283,6 +283,7 @@ def test_a_drawdown_from_a_running_peak():
         lambda x, t: (x - t) * jnp.where(x - t < 0, 1.0, 3.0) + t,
         lambda x, t: jnp.where(x <= t, x, t + 3 * (x - t)),
         lambda x, t: x + 2 * (x > t) * (x - t),
+        lambda x, t: x + 2 * jnp.maximum(x - t, 0) + 1e-9 * (x > t) * (x - t) ** 2,
     ],
 )
 def test_a_tariff_on_a_count_has_no_jump(bill):

@@ -252,3 +252,18 @@ def test_a_price_that_is_seldom_drawn_anew():
         return jnp.exp(0.6 * jr.normal(key) + 0.8 * jr.normal(jr.fold_in(key, 1)))
 
     assert_matches(walk(step, price, 5), 1.3, lambda t: 5 * stats.norm.sf(np.log(t)))
+
+
+@pytest.mark.slow
+def test_a_draw_is_not_held_if_the_state_can_scale_it_by_zero():
+    def step(spent, fund, key):
+        fund = jnp.maximum(fund * (1.05 + 0.2 * jr.normal(key)) - spent, 0)
+        return fund, 1.0 * (fund <= 0)
+
+    def oracle(spent):
+        z, weights = nodes((spent / 10 - 1.05) / 0.2, 9)
+        left = 10 * (1.05 + 0.2 * z) - spent
+        lasts = stats.norm.sf((spent / left - 1.05) / 0.2)
+        return 2 - weights @ (stats.norm.pdf(z) * (1 + lasts))
+
+    assert_matches(walk(step, 10.0, 2), 6.0, oracle)

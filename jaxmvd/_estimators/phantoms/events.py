@@ -35,6 +35,8 @@ from .births import Birth, give_births
 
 # With more draws than this, one that must be held has them all held.
 _MOST_TRIED = 12
+# The risk of a held draw whose scale is made to be 0, beside 1 for a threshold.
+_CERTAIN = 1000
 
 
 def is_users_count(sample: Sample) -> bool:
@@ -160,7 +162,9 @@ def fewest_held(program: Program, differentiated: Sequence[Node]) -> EventFinder
         )
         for one in finder.sites.start, finder.sites.transition:
             risks += len(vanishing_scales(one.stage, finder.sites.dependence))
-            risks += sum(map(may_be_flat, one.stage.samples))
+            risks += _CERTAIN * any(
+                may_be_flat(finder.sites.program, x) for x in one.stage.samples
+            )
         return _Attempt(risks, finder, program, lines)
 
     def all_held(program: Program) -> _Attempt:
