@@ -540,8 +540,10 @@ def test_a_factor_that_rests_at_0():
         lambda x, z: x * jnp.exp(0.2 * z) > 0.4 * jnp.exp(0.2 * z),
         lambda x, z: jax.nn.sigmoid(x + z) > jax.nn.sigmoid(0.4 + z),
         lambda x, z: jnp.exp(x) ** jnp.exp(0.2 * z) > 1,
+        lambda x, z: x * jnp.minimum(jnp.exp(0.4 * z), 1) > 0.4 * jnp.exp(0.4 * z),
+        lambda x, z: x * jnp.exp(0.005 * z) > 0.4 * jnp.exp(0.005 * z),
     ],
-    ids=["a shock", "a logit", "a power"],
+    ids=["a shock", "a logit", "a power", "a capped shock", "a small shock"],
 )
 def test_a_draw_that_changes_the_size_of_a_gap_but_not_its_sign(cost):
     loss = after_a_draw(cost, on_no_line, method=mvd.Phantom())

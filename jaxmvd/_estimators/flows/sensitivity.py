@@ -127,7 +127,7 @@ class Sensitivity:
                 flags |= _seen_before(now, memory.accounted[gap], gap, lane.fixed)
                 accounted[gap] = now._replace(flags=flags)
             if site.blurred:
-                flags &= ~(only_scaled(site, lane.fixed, seeds) & (moves[gap] != 0))
+                flags &= ~(only_scaled(site, lane, seeds) & (moves[gap] != 0))
             bad = holds(site.conditions, lane.fixed) & ~flags.all()
             codes.append(lane.faults.flag(refusals.stale_noise(site.node), bad))
         for site in self._stale if lane.first else ():
