@@ -25,13 +25,17 @@ def _places(like: Array) -> np.ndarray:
 
 
 def _ranks(values: Array) -> Int[Array, "n ..."]:
-    """NaN comes last, as in `jnp.sort`."""
-    lost, places = jnp.isnan(values), _places(values)
+    """By integers that have the order of the floats. NaN is last, as in `jnp.sort`."""
+    whole = np.iinfo(f"int{8 * values.dtype.itemsize}")
+    keys = lax.bitcast_convert_type(jnp.where(values == 0, 0, values), whole.dtype)
+    keys = jnp.where(keys < 0, keys ^ whole.max, keys)
+    keys, places = (
+        store(jnp.where(values == values, keys, whole.max - 1)),
+        _places(values),
+    )
 
     def before(j: int) -> Array:
-        later = jnp.where(lost[j], lost, ~(values < values[j]))
-        same = (values == values[j]) | (lost[j] & lost)
-        return (later & (~same | (j < places))).astype(jnp.int32)
+        return (keys[j] < keys + (j < places)).astype(jnp.int32)
 
     return functools.reduce(jnp.add, map(before, range(len(values))))
 

@@ -12,7 +12,7 @@ Reals = Float[Array, "*shape"]
 Counts = Int[Array, "*shape"]
 
 _TERMS_A_PASS = 6
-_MOST_UNROLLED = 8
+_MOST_UNROLLED = 32
 
 
 def normal_quantile(uniform: Reals) -> Reals:

@@ -62,6 +62,7 @@ draw_p = define(
     like=_draw_type,
     eager=jax.jit(_draw, static_argnames="law"),
     jvp=_draw_jvp,
+    elementwise=True,
 )
 
 

@@ -13,7 +13,8 @@ from jax.core import Tracer
 from jaxtyping import Array, Bool, PyTree, UInt32
 
 from .._core.faults import CLEAR, Code, Faults, least
-from .._core.hints import join, lanes_last, store
+from .._core.hints import store
+from .._core.lanes import LANES
 from .._estimators.across_paths import AcrossPaths
 from .._estimators.base import Batch, Estimator, Lane, Moving, Outcome, Uniforms, where
 from .._estimators.flows.trial import Trial, push
@@ -21,9 +22,8 @@ from .._graph.evaluate import Values, careful, evaluate
 from .._graph.nodes import Node, mask
 from .._graph.operation import Sign
 from .._graph.operations import DRAW
-from .._graph.program import Settling, Stage
-from .._graph.queries import is_continuous_draw, operation, sign
-from .._tracing.signals import tagged
+from .._graph.program import Program, Settling, Stage
+from .._graph.queries import operation, sign
 from .sums import Sum
 
 START = np.uint32(2**32 - 1)
@@ -89,8 +89,9 @@ class Stepper:
         self.estimator, self._program = estimator, estimator.program
         self._shared, self.paths, self._faults = shared, paths, faults
         self._counted, self._fixed = counted, self._still(shared)
-        self._noise_nodes = _noise_nodes(estimator)
-        self._rule = _along_lanes if "motion" in tagged(self._program) else careful
+        self._noise_nodes = noise_nodes(
+            self._program, self._program.transition, estimator.moving
+        )
         self._steep = _steep_operands(estimator) if reverse else []
         self._trial = Trial(self._program, estimator.moving, self._steep)
         self._seeds = Uniforms.seed(shared[self._program.key], paths)
@@ -206,7 +207,7 @@ class Stepper:
             ]
             gates, trial = self._gates(stage, known, nodes, trial)
             values = known | evaluate(
-                [*stage.nodes, *nodes], known, None, gates, self._rule
+                [*stage.nodes, *nodes], known, None, gates, careful
             )
             uniforms = Uniforms(seed, place[program.step])
             fixed, width = self._still(values), len(self._counted)
@@ -292,30 +293,15 @@ class Stepper:
         program = self._program
         axes = {program.path: -1, program.step: -1 if step.ndim else None}
         place = {program.path: self.paths, program.step: step}
-        return jax.vmap(function, (axes, *[-1] * len(arrays)), -1)(place, *arrays)
+        each = jax.vmap(function, (axes, *[-1] * len(arrays)), -1, axis_name=LANES)
+        return each(place, *arrays)
 
     def _still(self, values: Values) -> Values:
         return {node: jax.tree.map(_still, value) for node, value in values.items()}
 
 
-def _along_lanes(node: Node, *operands: Any) -> Any:
-    """A rule for a step that works on short arrays of clocks.
-
-    `vmap` would put the lanes first, and XLA would vectorise along the short axis.
-    """
-    if node.varies and node.op == "concatenate" and not _is_key(operands[0]):
-        return join(operands, node.params["dimension"])
-    value = careful(node, *operands)
-    is_array = node.varies and node.shape and node.dtype is not None
-    return lanes_last(value) if is_array and not _is_key(value) else value
-
-
 def _is_moving(part: Any) -> bool:
     return isinstance(part, Moving)
-
-
-def _is_key(value: Array) -> bool:
-    return jnp.issubdtype(value.dtype, jax.dtypes.extended)
 
 
 def _still(value: Any) -> Any:
@@ -335,17 +321,15 @@ def _steep_operands(estimator: Estimator) -> list[Node]:
     ]
 
 
-def _noise_nodes(estimator: Estimator) -> list[Node]:
-    """The draws that need no state, and the noise of those that do."""
-    program = estimator.program
-    nodes = program.graph.ancestry(program.transition.targets)
+def noise_nodes(program: Program, stage: Stage, moving: frozenset[Node]) -> list[Node]:
+    """The draws that need no state and are not `moving`, and the noise of the others."""
+    nodes = program.graph.ancestry(stage.targets)
     draws = [node for node in nodes if node.op == DRAW]
     late = mask(program.state) | mask(draws)
     found: set[Node] = set()
     for draw in draws:
         early = [arg for arg in draw.args if not arg.lineage & late]
-        moves = is_continuous_draw(draw) and draw in estimator.moving
-        if len(early) == len(draw.args) and not moves:
+        if len(early) == len(draw.args) and draw not in moving:
             found.add(draw)
         else:
             found.update(
