@@ -171,7 +171,7 @@ def _hold_sample(
 
     pairs = list(zip(sample.arrays, loose, strict=True))
     inputs = {array: barrier(array) if moves else array for array, moves in pairs}
-    draws, given = _parts(program, sample)
+    draws, given = parts(program, sample)
     kept = {node: node for node in given}
     still = graph.substitute([sample.value], kept | inputs)
     like, params = (sample.value.shape, sample.value.dtype), {"held": True}
@@ -202,7 +202,7 @@ def _hold_sample(
     return dataclasses.replace(stage, samples=tuple(samples))
 
 
-def _parts(program: Program, sample: Sample) -> tuple[list[Node], list[Node]]:
+def parts(program: Program, sample: Sample) -> tuple[list[Node], list[Node]]:
     """The draws inside a sample, from left to right, and what it is given.
 
     That is its key, its arrays, and the counters of its noise. The counter of a clock
@@ -230,16 +230,16 @@ def _own_key(key: Array, path: Array, step: Array, *, salt: int) -> Array:
 
 def _refuse_shared_noise(program: Program, stage: Stage) -> None:
     """A draw inside a held sample must reach the results through it alone."""
-    parts = {sample.value: _parts(program, sample) for sample in stage.samples}
+    inside = {sample.value: parts(program, sample) for sample in stage.samples}
     conditions = find_conditions(program.graph, stage.results)
     outside, pending = set(), list(stage.results)
     while pending:
         node = pending.pop()
         if node not in outside:
             outside.add(node)
-            pending += parts[node][1] if node in parts else node.args
+            pending += inside[node][1] if node in inside else node.args
     owners: dict[Node, list[Node]] = {}
-    for value, (draws, _) in parts.items():
+    for value, (draws, _) in inside.items():
         for draw in draws if value in conditions else ():
             others = owners.setdefault(draw, [draw] if draw in outside else [])
             for other in others:

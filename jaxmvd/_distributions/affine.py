@@ -25,6 +25,14 @@ class Affine(Distribution):
     def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Array:
         return _Image(self._standard(), self).sample(key)
 
+    def log_density(self, value: Array, *, scaled: bool) -> Array:
+        """Of a normal or an exponential, up to a term in `scale` unless `scaled`."""
+        z = (value - self.loc) / self.scale
+        normal = isinstance(self.law, StandardNormal)
+        return -(z * z / 2 if normal else z) - (
+            jnp.log(abs(self.scale)) if scaled else 0
+        )
+
     def weak_derivative(self, name: str) -> WeakDerivative:
         standard = self._standard()
         if isinstance(standard, Normal):

@@ -10,9 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree, UInt32
 
+from .._core import bits
 from .._core.faults import Code, Faults
 from .._estimators.controls.regression import Moments, moments
+from .._estimators.scores.differences import Pilot
+from .._estimators.scores.tilted import TiltedPairs
 from .._graph.evaluate import Values
+from . import pairs
 from .loop import RunPlan, finish, loop
 from .refills import Queue, Refilling
 from .settling import statistics
@@ -90,7 +94,7 @@ def _run(
         estimator = plan.estimator.replaying(carry.carried, counted)
         plan = RunPlan(estimator, plan.differentiated)
 
-    def shared(chosen: list[Array]) -> Values:
+    def shared(chosen: list[Array], key: Array = key) -> Values:
         return prelude(
             plan.estimator, replaced(consts, plan.differentiated, chosen), key
         )
@@ -123,7 +127,23 @@ def _run(
         values, extra = plain(chosen)[1]
         empty = [[jnp.zeros(x.shape + y.shape) for y in chosen] for x in values]
         return Sums(values, empty, None, extra)
-    return _forward(plan, chosen, shared, make_stepper, ends, counted)
+    prepared = _prepared(plan, chosen, shared)
+    totals, rows, controls, slopes, extra = _forward(plan, prepared, make_stepper, ends)
+    sums = None
+    if isinstance(plan.estimator, TiltedPairs):
+        other = functools.partial(
+            shared, key=bits.wrap(bits.streams(key, (), bits.PAIRS))
+        )
+        _, changes, values = _prepared(plan, chosen, other)
+        pilot = Pilot(totals, rows, slopes[:, 0])
+        rows, code = pairs.derivatives(
+            plan.estimator, pilot, values, changes, paths, counted, faults
+        )
+        extra = extra._replace(fault=jnp.minimum(extra.fault, code))
+    elif controls is not None:
+        sums = moments(rows, controls, slopes, counted)
+    totals = _summed(totals, counted)
+    return Sums(totals, blocks(plan, totals, _summed(rows, counted)), sums, extra)
 
 
 def _summed(arrays: list[Array], counted: Bool[Array, " lanes"]) -> list[Array]:
@@ -143,18 +163,10 @@ def blocks(plan: RunPlan, values: list[Array], rows: list[Array]) -> list[list[A
     ]
 
 
-def _forward(
-    plan: RunPlan,
-    chosen: list[Array],
-    shared: Callable[[list[Array]], Values],
-    make_stepper: Callable[[Values], Stepper | Refilling],
-    ends: Callable[[Carry], tuple[list[Array], Extra]],
-    counted: Bool[Array, " lanes"],
-) -> Sums:
-    """Carry the tangents through the loop, so that there is no tape.
-
-    Only the body is differentiated. `jacfwd` of the loop would trace it many times.
-    """
+def _prepared(
+    plan: RunPlan, chosen: list[Array], shared: Callable[[list[Array]], Values]
+) -> tuple[Any, ...]:
+    """The shared values that move, their tangents, and all the shared values."""
     moving = plan.estimator.moving
     starts = np.cumsum([0] + [value.size for value in chosen])
     basis = [
@@ -168,7 +180,21 @@ def _forward(
         values = shared(chosen)
         return {n: x for n, x in values.items() if n in moving and n.dtype}, values
 
-    values, changes, everything = _push(prepare, [chosen], [basis])
+    return _push(prepare, [chosen], [basis])
+
+
+def _forward(
+    plan: RunPlan,
+    prepared: tuple[Any, ...],
+    make_stepper: Callable[[Values], Stepper | Refilling],
+    ends: Callable[[Carry], tuple[list[Array], Extra]],
+) -> tuple[Any, ...]:
+    """For each path: its totals and their tangents, its controls and theirs, and more.
+
+    The tangents are carried through the loop, so that there is no tape. Only the body is
+    differentiated. `jacfwd` of the loop would trace it many times.
+    """
+    values, changes, everything = prepared
     stepper = make_stepper(everything)
 
     def split(carry: Carry) -> tuple[PyTree, PyTree]:
@@ -194,9 +220,7 @@ def _forward(
         return plan.estimator.separate(totals, carry.carried), extra
 
     (totals, controls), (rows, slopes), extra = _push(separated, [part], [tangents])
-    sums = None if controls is None else moments(rows, controls, slopes, counted)
-    totals = _summed(totals, counted)
-    return Sums(totals, blocks(plan, totals, _summed(rows, counted)), sums, extra)
+    return totals, rows, controls, slopes, extra
 
 
 def _push(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, ...]:

@@ -21,10 +21,14 @@ class ProcessSite(abc.ABC):
     Attributes:
         lasting: Whether it has flows for phantoms.
         scored: Whether those leave out a part, for which `score` must be added.
+        surprises: If the score is all, some numbers of mean 0 that follow the step's noise.
+        hidden: Then also the leaves of the state that hold noise which is yet to show.
     """
 
     lasting: bool = True
     scored: bool = False
+    surprises: Node | None = None
+    hidden: tuple[Node, ...] = ()
 
     @property
     @abc.abstractmethod

@@ -12,13 +12,15 @@ from .._analysis.sites import Threshold
 from .._core.errors import BiasError
 from .._estimators.base import Estimator
 from .._estimators.controls.surprises import controlled
-from .._estimators.fitted.score import FittedScore, can_fit
 from .._estimators.phantoms.events import EventFinder, fewest_held
 from .._estimators.phantoms.pairs import Phantoms, phantoms
+from .._estimators.scores.base import can_fit
+from .._estimators.scores.fitted import FittedScore
+from .._estimators.scores.tilted import TiltedPairs
 from .._graph.nodes import Node
 from .._graph.program import Program
 from .base import Method
-from .choice import why_score
+from .choice import suits_pairs, why_score
 
 # The martingales of a process's own site take up much of the noise that more slots would.
 _COMPENSATED_SLOTS = 4
@@ -31,8 +33,8 @@ class Auto(Method):
     pathwise, unless a jump after it would then be refused. In that case its weak
     derivative serves, or its score where it has none. With enough paths, control variates
     are fitted to the gradient. Where phantoms would be too many or would not meet, and the
-    parameters move laws alone, it takes the score with a fitted value function instead.
-    `explain` says which it chose, and why.
+    parameters move laws alone, it takes the score instead, by tilted copies of a path or
+    with a fitted value function. `explain` says which it chose, and why.
 
     Examples:
         >>> def heads(p):
@@ -44,16 +46,23 @@ class Auto(Method):
     """
 
     def _prepare(self, program: Program, differentiated: Sequence[Node]) -> Estimator:
-        finder = _with_choices(program, differentiated)
-        return phantoms(finder or fewest_held(program, differentiated), None)
+        return phantoms(_events(program, differentiated), None)
 
     def _choose(
         self, program: Program, differentiated: Sequence[Node], paths: int
     ) -> Estimator:
         if can_fit(program, paths) and (scored := as_scored(program, differentiated)):
             if reason := why_score(scored):
-                return FittedScore(scored.sites, differentiated, paths, reason)
-        return self._prepare(program, differentiated)
+                kind = (
+                    TiltedPairs if suits_pairs(scored, differentiated) else FittedScore
+                )
+                return kind(scored.sites, differentiated, paths, reason)
+        finder = _events(program, differentiated)
+        site = finder.process_site
+        if can_fit(program, paths) and site and site.surprises and len(finder.all) == 1:
+            reason = "the parameters move the laws of clocks alone"
+            return FittedScore(finder.sites, differentiated, paths, reason)
+        return phantoms(finder, None)
 
     def _controlled(
         self, plain: Estimator, program: Program, differentiated: Sequence[Node]
@@ -70,6 +79,11 @@ class Auto(Method):
             own = len(program.transition.costs)
             return _Compensated(fewest_held(extended, differentiated), own)
         return plain
+
+
+def _events(program: Program, differentiated: Sequence[Node]) -> EventFinder:
+    finder = _with_choices(program, differentiated)
+    return finder or fewest_held(program, differentiated)
 
 
 def _with_choices(

@@ -1,26 +1,33 @@
-"""When `Auto` prefers the fitted score to phantoms.
+"""When `Auto` prefers the score to phantoms, and in which form.
 
 Phantoms win where a step has few events and pairs meet soon. The score costs the same for
-any number of events, but its variance grows faster with the horizon.
+any number of events, but its variance grows faster with the horizon. Tilted pairs
+lose less to many draws than the fitted score does, but take time for each parameter.
 """
 
+from collections.abc import Sequence
+
 from .._analysis.scored import Scored
+from .._analysis.sites import Flip
 from .._distributions.laws import BinomialLaw, PoissonLaw
 from .._estimators.phantoms.pairs import SLOTS
+from .._estimators.scores.tilts import can_tilt
+from .._graph.nodes import Node
+from .._graph.program import Program
 from .._graph.queries import law_parameters
 
 # The most steps for the score, where phantoms would cancel a tangent, and elsewhere.
 _LONG, _SHORT = 2048, 512
 # How many numbers make a state or a comparison large, and how many make draws many.
 _SEVERAL, _LARGE, _MANY = 4, 8, 16
+# Pairs need forward mode, and pay from so many draws on.
+_FEW_PARAMETERS, _DRAWS_A_PARAMETER = 12, 32
 
 
 def why_score(scored: Scored) -> str:
     """The reason to prefer the score, or nothing."""
     program, flips = scored.sites.program, scored.sites.transition.flips
-    steps = (
-        program.limit if program.transition.done is None else min(program.limit, _SHORT)
-    )
+    steps = _steps(program)
     if scored.fed_back >= _SEVERAL and steps <= _LONG:
         return "a threshold feeds back into a state of several numbers"
     if steps > _SHORT:
@@ -34,7 +41,28 @@ def why_score(scored: Scored) -> str:
     if sum(x.draw.size for x in lasting) >= _MANY and steps > 1:
         return "there are more draws than phantoms could follow"
     for site in flips if steps > SLOTS else ():
-        counts = isinstance(site.draw.params["law"], BinomialLaw | PoissonLaw)
-        if counts and site.lasting and law_parameters(site.draw)[0].varies:
+        if _is_count(site) and site.lasting and law_parameters(site.draw)[0].varies:
             return "the state sets the size of a count"
     return ""
+
+
+def suits_pairs(scored: Scored, differentiated: Sequence[Node]) -> bool:
+    """Whether tilted pairs are to take the place of the fitted score."""
+    sites, tangents = scored.sites, sum(node.size for node in differentiated)
+    draws = 0
+    for stage, steps in ((sites.start, 1), (sites.transition, _steps(sites.program))):
+        if not can_tilt(stage.stage.samples, stage.flips):
+            return False
+        draws += steps * sum(x.value.size for x in stage.stage.samples)
+        for flip in stage.flips:
+            draws += steps * flip.draw.size * (_LARGE if _is_count(flip) else 1)
+    return tangents <= _FEW_PARAMETERS and draws >= _DRAWS_A_PARAMETER * tangents
+
+
+def _steps(program: Program) -> int:
+    stops = program.transition.done is not None
+    return min(program.limit, _SHORT) if stops else program.limit
+
+
+def _is_count(site: Flip) -> bool:
+    return isinstance(site.draw.params["law"], BinomialLaw | PoissonLaw)

@@ -110,6 +110,8 @@ def _rows(estimator: Estimator) -> Iterator[Row]:
     }
     # The noise of a jump process is no draw of the user's.
     inside |= {x.args[0] for name, x in tagged(program).items() if name != "rates"}
+    if (clocks := tagged(program).get("motion")) in treatments:
+        yield Row(clocks.source, "clocks", treatments[clocks])  # pyright: ignore
     for node in program.graph.ancestry(
         program.start.results + program.transition.results
     ):

@@ -322,11 +322,15 @@ class Agenda(Dynamics):
             score = step_score(inside, life, *ages, fires)
             older = jnp.where(ages[1] > 0, after, _YOUNGEST + tangent_only(after))
             rate = lax.stop_gradient(hazard_rate(edges, older))
-            early = (life <= least_resolved(life.dtype)) & piles_up_at_zero(fixed, life)
-            return score, gathered(edges, older), rate, is_singular(fixed, life), early
+            piles_up = piles_up_at_zero(fixed, life)
+            early = (life <= least_resolved(life.dtype)) & piles_up
+            gained = gathered(fixed, ages[1]) - gathered(fixed, ages[0])
+            surprise = jnp.where(piles_up, 0, fires.astype(life.dtype) - gained)
+            hazard, singular = gathered(edges, older), is_singular(fixed, life)
+            return score, surprise, hazard, rate, singular, early
 
         life = lax.stop_gradient(board.age + board.left)
-        score, hazard, rate, singular, early = self._each_law(
+        score, surprise, hazard, rate, singular, early = self._each_law(
             read, board, life, board.age, age, turn.first
         )
         count = len(score)
@@ -337,6 +341,8 @@ class Agenda(Dynamics):
             flag = (board.running[place] & singular[place]).any()
             signal(jnp.where(flag, 1 + tangent_only(leaves), 0), f"singular {number}")
         signal(jnp.where(board.running[:count], score, 0).sum(), "score")
+        signal(jnp.where(board.running[:count], surprise, 0), "surprises")
+        signal(board.left, "left")
         signal(jnp.where(turn.ticking[:count], hazard, 0), "hazard")
         pace = lax.stop_gradient(speed[:count])
         signal(jnp.where(turn.ticking[:count], rate * pace, 0), "pace")

@@ -96,6 +96,8 @@ class Rivalry(ProcessSite):
             can race.
         cascade: Whether the wait is 0, and whether the event changes the terminal cost.
         score: That of the step, in the parameters that move no support.
+        surprises: For each clock with a hazard, whether it fires less what it gathers.
+        left: The work that each clock has still to do.
         hazard, pace: For each clock with a hazard, what it has gathered at the end of
             the wait, and its hazard rate there in units of time.
         singular 0, singular 1, ...: Whether a clock of that group runs under such a law.
@@ -109,6 +111,10 @@ class Rivalry(ProcessSite):
         self.scored = self.tags.get("score") in moving
         self._times_move = self.node in moving
         self.lasting = self._times_move and "hazard" in self.tags
+        if self.scored and not self._times_move:
+            self.hidden = self.tags["left"].args
+            if self.hidden[0] in program.state:
+                self.surprises = self.tags["surprises"]
         self._singular = [
             node
             for name, node in self.tags.items()

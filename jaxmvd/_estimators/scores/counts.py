@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -11,11 +12,13 @@ from ..._analysis.held_samples import without_samples
 from ..._analysis.sites import Flip
 from ..._core.faults import Code
 from ..._core.hints import tangent_only
+from ..._core.lanes import reshaped
 from ..._distributions import counts, laws
 from ..._distributions.laws import Counts, Flags, Reals
-from ..._graph.evaluate import careful, parameters_of
+from ..._graph.evaluate import parameters_of
 from ..._graph.nodes import Node
 from ..._graph.program import Program
+from ..._tracing.laid_out import laid_out
 from ..base import Events, Lane, Outcome
 from ..flows.crossings import holds
 from ..flows.sensitivity import Memory
@@ -36,7 +39,7 @@ def _over(count: Array, chance: Reals) -> Reals:
     return jnp.where(chance > 0, count.astype(chance.dtype) / chance, 0)
 
 
-def _slope(law: laws.Law, outcome: Counts, *parameters: Array) -> Reals:
+def slope(law: laws.Law, outcome: Counts, *parameters: Array) -> Reals:
     """Of the outcome's log-probability, in the law's `level`."""
     last = parameters[-1]
     if isinstance(law, laws.CategoricalLaw):
@@ -49,11 +52,10 @@ def _slope(law: laws.Law, outcome: Counts, *parameters: Array) -> Reals:
     return _over(outcome, last) - _over(trials - outcome, 1 - last)
 
 
-def is_rare(site: Flip, lane: Lane, moves: Flags, least: float) -> Flags:
+def is_rare(law: Any, moves: Flags, least: float, *parameters: Array) -> Flags:
     """Where a draw has an outcome that moves, and is expected under `least` times."""
-    law, parameters = site.draw.params["law"], parameters_of(site.draw, lane.fixed)
     if law.from_logits:
-        return jnp.zeros(site.draw.shape, bool)
+        return jnp.asarray(False)
     last = parameters[-1]
     expected = jnp.minimum(last, 1 - last)
     if isinstance(law, laws.CategoricalLaw):
@@ -68,13 +70,36 @@ def is_rare(site: Flip, lane: Lane, moves: Flags, least: float) -> Flags:
     return moves & (expected < least)
 
 
-def score(site: Flip, lane: Lane, rare: Flags) -> Float[Array, ""]:
-    """Zero, whose derivative is the score of the elements that are not rare."""
-    law, outcome = site.draw.params["law"], lane.fixed[site.draw]
-    slope = _slope(law, outcome, *parameters_of(site.draw, lane.fixed))
-    slope = jnp.where(holds(site.conditions, lane.fixed) & ~rare, slope, 0)
-    level = law.level(outcome, *parameters_of(site.draw, lane.values, careful))
-    return (tangent_only(level) * slope).sum().astype(float)
+def unspread(parameter: Node) -> tuple[Node, tuple[int, ...]]:
+    """What `parameter` is broadcast from, and the shape in which it broadcasts so."""
+    node, axes = parameter, range(len(parameter.shape))
+    while node.op == "broadcast_in_dim":
+        node, axes = (
+            node.args[0],
+            [axes[i] for i in node.params["broadcast_dimensions"]],
+        )
+    sizes = dict(zip(axes, node.shape, strict=True))
+    return node, tuple(sizes.get(axis, 1) for axis in range(len(parameter.shape)))
+
+
+def score(
+    site: Flip, lane: Lane, moves: Flags, least: float
+) -> tuple[Float[Array, ""], Flags]:
+    """Zero, whose derivative is the score of what is not rare, and whether any is."""
+    law, (source, shape) = site.draw.params["law"], unspread(site.draw.args[-1])
+
+    def weighed(
+        outcome: Counts, others: Any, last: Reals, level: Reals, moves: Flags
+    ) -> Any:
+        rare = is_rare(law, moves, least, *others, last)
+        factor = jnp.where(rare, 0, slope(law, outcome, *others, last))
+        return (law.level(outcome, level) * factor).sum().astype(float), rare.any()
+
+    others = parameters_of(site.draw, lane.fixed)[:-1]
+    last, level = (reshaped(x[source], shape) for x in (lane.fixed, lane.values))
+    found = laid_out(weighed, lane.fixed[site.draw], others, last, level, moves)
+    counts = holds(site.conditions, lane.fixed)
+    return tangent_only(jnp.where(counts, found[0], 0)), counts & found[1]
 
 
 class _RareEvents(EventFinder):
@@ -91,7 +116,11 @@ class _RareEvents(EventFinder):
         events, memory, code = super().find(lane, memory)
 
         def kept(one: PyTree) -> Events:
-            rare = is_rare(one.site, lane, moves(one.site.draw.args[-1]), self._least)
+            draw = one.site.draw
+            parameters = parameters_of(draw, lane.fixed)
+            rare = is_rare(
+                draw.params["law"], moves(draw.args[-1]), self._least, *parameters
+            )
             return dataclasses.replace(one, mass=jnp.where(rare, one.mass, 0))
 
         return list(map(kept, events)), memory, code

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
 _einsum = functools.partial(jnp.einsum, precision="highest")
@@ -155,5 +156,7 @@ def _ridge(
     shrink = 1e-3 + len(gram) / (1 + (target != 0).sum().astype(gram.dtype))
     gram = gram * scale[:, None] * scale[None] + strength * shrink * jnp.eye(len(gram))
     right = scale * _einsum("in,n->i", flat, target.ravel())
-    slopes = scale * jnp.linalg.solve(gram, right)
+    slopes = scale * cho_solve(
+        (lax.linalg.cholesky(gram, symmetrize_input=False), True), right
+    )
     return jnp.where(jnp.isfinite(slopes).all(), slopes, 0)

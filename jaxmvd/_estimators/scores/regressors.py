@@ -16,6 +16,7 @@ from ..._graph.nodes import Node, mask
 from ..._graph.operations import DRAW
 from ..._graph.program import Program
 from ..._graph.queries import law_parameters
+from ..._tracing.laid_out import laid_out
 
 # Arrays with more numbers than these are summed in pieces.
 _MOST_FEATURES, _MOST_SURPRISES = 24, 24
@@ -33,13 +34,13 @@ def _pieces(values: Array, most: int) -> Array:
 
 
 def features(
-    program: Program, state: Sequence[Array], lanes: int
+    program: Program, hidden: Sequence[Node], state: Sequence[Array], lanes: int
 ) -> Float[Array, "features lanes"]:
     """The first is the running discount, and the others are in proportion to it."""
     arrays = {
         leaf: value.astype(float).reshape(-1, lanes)
         for leaf, value in zip(program.state, state, strict=True)
-        if leaf.size and _is_number(leaf)
+        if leaf.size and _is_number(leaf) and leaf not in hidden
     }
     weight = arrays.pop(program.weight, jnp.ones((1, lanes)))  # pyright: ignore
     few = sum(leaf.size for leaf in arrays) <= _MOST_FEATURES
@@ -65,13 +66,22 @@ class _Source(NamedTuple):
 class Surprises:
     """Numbers that follow the noise of a step, and have the mean 0 whatever came before."""
 
-    def __init__(self, program: Program, *, needed: bool) -> None:
+    def __init__(self, program: Program, own: Node | None, *, needed: bool) -> None:
+        """`own` holds those of the process's own site."""
+        self._own = [own] if own else []
         self._sources = list(_sources(program))[:_MOST_SURPRISES] if needed else []
-        read = [x for draw, gates in self._sources for x in (draw, *draw.args, *gates)]
-        self.count: int = jax.eval_shape(self.read, {x: x.struct for x in read}).size
+        read = self._read = [
+            x for draw, gates in self._sources for x in (draw, *draw.args, *gates)
+        ]
+        read += self._own
+        self.count: int = jax.eval_shape(self._found, {x: x.struct for x in read}).size
 
     def read(self, fixed: Values) -> Float[Array, " surprises"]:
-        found, share = [], _MOST_SURPRISES // max(len(self._sources), 1)
+        return laid_out(self._found, {x: fixed[x] for x in self._read})
+
+    def _found(self, fixed: Values) -> Float[Array, " surprises"]:
+        found = [_pieces(fixed[x].astype(float), _MOST_SURPRISES) for x in self._own]
+        share = _MOST_SURPRISES // max(len(self._sources), 1)
         for draw, gates in self._sources:
             plain = _surprises(draw, fixed, share)
             found.append(plain)

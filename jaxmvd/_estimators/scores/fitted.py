@@ -1,6 +1,7 @@
 """One run that keeps a tape, from which the weights of its scores are found."""
 
 import copy
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,37 +11,22 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..._analysis.held_samples import find_held
 from ..._analysis.sites import Sites
 from ..._core.faults import Code, least
+from ..._core.folds import fold
 from ..._core.hints import tangent_only
 from ..._graph.nodes import Node
 from ..._graph.program import Program
-from ..base import GROUP, Batch, Estimator, Lane, Outcome, where
-from ..flows.crossings import holds
-from ..flows.draws import edge_fault
-from ..flows.sensitivity import Memory, Sensitivity
-from . import counts
+from ..base import Batch, Estimator, Lane, Outcome, where
+from ..flows.sensitivity import Memory
+from .base import Report, Scoring
 from .regressors import Surprises, features
 from .values import Rows, Weights, weigh
 
-# The most paths in one fit, and the most numbers in a cost.
-_LARGEST_GROUP, _MOST_COSTS = 512, 16
 # The most rows of even length, and the most that one fit serves.
 _MOST_ROWS, _BLOCK = 48, 8
 # If the end is not known, each row is longer than the last, up to this step.
 _LAST_STEP, _ROWS_A_DOUBLING = 8192, 16
-# An outcome is left to phantoms if all the paths would see it less often than this.
-_FEWEST_SEEN = 10
-
-
-def can_fit(program: Program, paths: int) -> bool:
-    ends = program.limit > 0 and program.tolerance is None and not program.per_step
-    return ends and paths >= GROUP and 0 < _costs(program) <= _MOST_COSTS
-
-
-def _costs(program: Program) -> int:
-    return sum(cost.size for cost in program.transition.costs)
 
 
 def _row_of_each_step(program: Program) -> np.ndarray:
@@ -50,12 +36,6 @@ def _row_of_each_step(program: Program) -> np.ndarray:
         return steps // -(-len(steps) // _MOST_ROWS)
     doublings = np.log2(1 + steps / (1.5 * _ROWS_A_DOUBLING))
     return (_ROWS_A_DOUBLING * doublings + 0.5).astype(int)
-
-
-class _Report(NamedTuple):
-    score: Float[Array, "..."]
-    surprises: Float[Array, "surprises ..."] | None
-    rare: Bool[Array, "..."]
 
 
 class _Tape(NamedTuple):
@@ -74,62 +54,38 @@ class _Carried(NamedTuple):
     tape: _Tape | None
 
 
-class FittedScore(Estimator):
-    """For sites that are all draws. `reason` says why it was chosen."""
-
-    copies, reusable = 2, False
+class FittedScore(Scoring):
+    treatment = "score with a fitted value function"
 
     def __init__(
         self, sites: Sites, differentiated: Sequence[Node], paths: int, reason: str
     ) -> None:
-        super().__init__(program := sites.program, sites.dependence.moving)
-        self._reason = reason
-        self._stages = {True: sites.start, False: sites.transition}
-        self._held = {
-            first: tuple(find_held(program, one.stage, sites.dependence))
-            for first, one in self._stages.items()
-        }
-        self._sensitivity = Sensitivity(sites, None)
+        super().__init__(sites, differentiated, paths, reason)
+        program = sites.program
         # A step's surprises serve only the scores that come before it.
         earlier = program.limit > 1 or self._held[True] or sites.start.flips
-        self._surprises = Surprises(program, needed=bool(earlier))
+        own = self._site and self._site.surprises
+        self._surprises = Surprises(program, own, needed=bool(earlier))
+        self._features = functools.partial(
+            features, program, self._site.hidden if self._site else ()
+        )
         self._row_of = _row_of_each_step(program)
         rows = int(self._row_of[-1]) + 1
         blocks = -(-rows // _BLOCK)
         self._block = -(-rows // blocks)
         self._rows = blocks * self._block
         self._weights: Weights | None = None
-        groups = -(-paths // _LARGEST_GROUP)
-        self.group = -(-paths // (groups * GROUP)) * GROUP
         self.tape = 32 * self._rows
-        self._least = min(_FEWEST_SEEN / paths, 0.05)
-        if any(not site.node.params["law"].from_logits for site in sites.all):
-            self.remainder = counts.RarePhantoms(program, differentiated, self._least)
 
     def observe(
         self, lane: Lane, memory: Memory | None
-    ) -> tuple[Outcome, _Report, Memory]:
-        moves, _, memory, code = self._sensitivity.watch(lane, memory)
-        score, rare, codes = jnp.zeros(()), jnp.asarray(False), [code]
-        for site in self._held[lane.first]:
-            level = tangent_only(lane.values[site.derivative.level]).sum()  # pyright: ignore
-            score += jnp.where(holds(site.conditions, lane.fixed), level, 0).astype(
-                float
-            )
-            codes.append(edge_fault(site, lane, moves(site.array)))
-        for flip in self._stages[lane.first].flips:
-            flags = counts.is_rare(flip, lane, moves(flip.draw.args[-1]), self._least)
-            score += counts.score(flip, lane, flags)
-            rare |= holds(flip.conditions, lane.fixed) & flags.any()
+    ) -> tuple[Outcome, Report, Memory]:
+        outcome, report, memory = super().observe(lane, memory)
         surprises = None if lane.first else self._surprises.read(lane.fixed)
-        return (
-            lane.outcome().with_faults(*codes),
-            _Report(score, surprises, rare),
-            memory,
-        )
+        return outcome, report._replace(surprises=surprises), memory
 
     def settle(
-        self, batch: Batch, report: _Report, carried: _Carried | None
+        self, batch: Batch, report: Report, carried: _Carried | None
     ) -> tuple[list[Array] | None, _Carried, Code]:
         score = where(batch.alive, report.score, 0)
         rare = where(batch.alive, report.rare, False)
@@ -156,9 +112,7 @@ class FittedScore(Estimator):
 
     def _blank(self, batch: Batch, score: Array, costs: Array) -> _Tape:
         lanes = len(batch.counted)
-        state = jax.eval_shape(
-            lambda x: features(self.program, x, lanes), batch.outcome.state
-        )
+        state = jax.eval_shape(lambda x: self._features(x, lanes), batch.outcome.state)
         surprises = jnp.zeros((self._surprises.count, lanes))
         rows = (
             jnp.zeros((self._rows + 1, *x.shape)) for x in (state, surprises, costs)
@@ -180,7 +134,7 @@ class FittedScore(Estimator):
             jnp.where(new, 0, old) + x
             for old, x in zip((tape.score, *tape.open), (score, *more), strict=True)
         )
-        state = features(self.program, lax.stop_gradient(batch.state), len(score))
+        state = self._features(lax.stop_gradient(batch.state), len(score))
 
         def put(rows: Array, value: Array, place: Array = row) -> Array:
             return lax.dynamic_update_index_in_dim(rows, value, place, 0)
@@ -218,7 +172,7 @@ class FittedScore(Estimator):
         if carried.tape is None:
             return None, least([])
         weights = self._weigh(carried, counted)
-        later = (weights.rows * carried.tape.scores[:, None]).sum(0)
+        later = fold(weights.rows * carried.tape.scores[:, None], "sum", [0])
         return self._terms(weights.start * carried.tape.start[0][None] + later), least(
             []
         )
@@ -234,9 +188,3 @@ class FittedScore(Estimator):
     def differentiable(self, carried: _Carried) -> PyTree:
         flags: Any = carried.tape and ((True, False), True, True, False, False)
         return _Carried(False, False, flags and _Tape(*flags))  # pyright: ignore
-
-    def treatments(self) -> dict[Node, str]:
-        sites = [x for first in (True, False) for x in self._held[first]]
-        sites += [x for stage in self._stages.values() for x in stage.flips]
-        text = f"score with a fitted value function, since {self._reason}"
-        return dict.fromkeys((site.node for site in sites), text)

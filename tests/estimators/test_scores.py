@@ -1,4 +1,4 @@
-"""The score with a fitted value function, which `Auto` takes on large models."""
+"""The fitted score and tilted pairs, which `Auto` takes on large models."""
 
 import functools
 import itertools
@@ -12,6 +12,8 @@ from scipy import special, stats
 
 import jaxmvd as mvd
 from benchmarks.workloads import WORKLOADS
+from jaxmvd._engine import rule
+from jaxmvd._methods import auto
 
 from ..measure import (
     assert_gradient,
@@ -25,9 +27,19 @@ from ..oracles import normal_mean
 KEY = jr.key(0)
 
 
-def assert_fitted(loss, params):
+def assert_scored(loss, params):
     rows = mvd.explain(loss, jnp.asarray(params), KEY).rows
-    assert any("fitted value function, since" in row.treatment for row in rows), rows
+    assert any(", since" in row.treatment for row in rows), rows
+
+
+@pytest.fixture(params=["fitted", "as chosen"])
+def both(request, monkeypatch):
+    """For a model on which `Auto` takes tilted pairs."""
+    if request.param == "fitted":
+        monkeypatch.setattr(auto, "suits_pairs", lambda *_: False)
+    rule._compiled.cache_clear()
+    yield
+    rule._compiled.cache_clear()
 
 
 def spreading(p, key, horizon=5, paths=2048, **options):
@@ -48,21 +60,21 @@ def spread(p, discount=1.0, steps=5):
 
 
 @pytest.mark.slow
-def test_many_coins():
-    assert_fitted(spreading, 0.1)
+def test_many_coins(both):
+    assert_scored(spreading, 0.1)
     assert_matches(spreading, 0.1, spread)
 
 
 @pytest.mark.slow
 def test_many_parameters_in_reverse():
     p = np.linspace(0.05, 0.3, 16)
-    assert_fitted(spreading, p)
+    assert_scored(spreading, p)
     assert_matches(spreading, p, spread, cap=0.02)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("p", [0.0, 1e-6, 1.0])
-def test_an_outcome_too_rare_for_a_score_is_left_to_phantoms(p):
+def test_an_outcome_too_rare_for_a_score_is_left_to_phantoms(p, both):
     assert_gradient(spreading, p, differences(spread, p))
 
 
@@ -72,14 +84,14 @@ def test_rare_and_common_outcomes_in_one_draw():
 
 
 @pytest.mark.slow
-def test_a_discount():
+def test_a_discount(both):
     loss = functools.partial(spreading, horizon=mvd.Steps(12, discount=0.8))
-    assert_fitted(loss, 0.1)
+    assert_scored(loss, 0.1)
     assert_matches(loss, 0.1, functools.partial(spread, discount=0.8, steps=12))
 
 
 @pytest.mark.slow
-def test_the_fewest_paths_and_an_odd_number_have_no_bias():
+def test_the_fewest_paths_and_an_odd_number_have_no_bias(both):
     for paths in (64, 67):
         loss = functools.partial(spreading, paths=paths)
         slopes = repeat(functools.partial(jax.grad(loss), 0.1), 2000)
@@ -100,7 +112,7 @@ def dying(t, key):
 
 
 @pytest.mark.slow
-def test_counts_with_several_costs():
+def test_counts_with_several_costs(both):
     def oracle(t):
         mean, variance, total = 40, 0, 0
         for _ in range(10):
@@ -109,12 +121,12 @@ def test_counts_with_several_costs():
             total += np.array([mean, variance + mean**2])
         return total
 
-    assert_fitted(lambda t, key: dying(t, key).sum(), [0.8, 3.0])
+    assert_scored(lambda t, key: dying(t, key).sum(), [0.8, 3.0])
     assert_jacobian(dying, [0.8, 3.0], oracle)
 
 
 @pytest.mark.slow
-def test_a_stop():
+def test_a_stop(both):
     def loss(p, key):
         def step(on, key):
             return on | (jr.uniform(key, (16,)) < p), 1.0
@@ -122,7 +134,7 @@ def test_a_stop():
         chain = mvd.Chain(step, jnp.zeros(16, bool))
         return mvd.expect(chain, mvd.Until(jnp.all), key, paths=2048)
 
-    assert_fitted(loss, 0.2)
+    assert_scored(loss, 0.2)
     assert_matches(
         loss, 0.2, lambda p: (1 - (1 - (1 - p) ** np.arange(400)) ** 16).sum()
     )
@@ -144,7 +156,7 @@ def test_a_choice_by_gumbel_noise_with_stock():
         return sum(p[i] * p[j] / (1 - p[i]) * (t[i] + t[j]) for i, j in pairs)
 
     t = np.linspace(0, 2, 8)
-    assert_fitted(loss, t)
+    assert_scored(loss, t)
     assert_matches(loss, t, oracle)
 
 
@@ -171,7 +183,7 @@ def test_a_threshold_that_feeds_back(point):
 
         return 4 * t[0] * (above(0) + normal_mean(second, (level - t[0]) / t[1]))
 
-    assert_fitted(loss, point)
+    assert_scored(loss, point)
     assert_matches(loss, point, oracle)
 
 
@@ -181,6 +193,7 @@ def test_a_threshold_that_feeds_back(point):
     [
         ("call_centre", 512, 0.02),
         ("particle_filter", 2048, 0.06),
+        ("production_line", 512, 0.01),
         ("ambulance", 16, 0.3),
     ],
 )
@@ -251,3 +264,32 @@ def test_a_level_that_is_infinite_in_some_elements():
         return 8 * sum(1 - stats.norm.cdf(level) ** n for n in (1, 2, 3))
 
     assert_matches(loss, 1.0, oracle, cap=0.02)
+
+
+@pytest.mark.parametrize("count", [2, pytest.param(14, marks=pytest.mark.slow)])
+def test_the_clocks_of_an_event_system(count):
+    """A unit fails and is mended, and an inspection at each whole time counts it if up."""
+
+    def loss(t, key):
+        def fire(state, event, key):
+            up, seen = state
+            return up ^ (event < 2), seen + (up & (event == 2))
+
+        clocks = [mvd.Exponential(t[::2].mean()), mvd.Exponential(t[1::2].mean()), 1.0]
+        system = mvd.EventSystem(
+            clocks,
+            lambda state: jnp.array([state[0], ~state[0], True]),
+            fire,
+            (True, 0),
+            terminal=lambda state: 1.0 * state[1],
+        )
+        return mvd.expect(system, mvd.Time(6.5), key, paths=1024)
+
+    def oracle(t):
+        fails, mends = t[::2].mean(), t[1::2].mean()
+        fading = np.exp(-(fails + mends) * np.arange(1, 7))
+        return ((mends + fails * fading) / (fails + mends)).sum()
+
+    point = np.tile([0.4, 0.9], count // 2)
+    assert_scored(loss, point)
+    assert_matches(loss, point, oracle)

@@ -1,1 +1,0 @@
-"""The score, weighed with a value function that is fitted on other paths."""
