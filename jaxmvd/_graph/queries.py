@@ -70,8 +70,11 @@ def _sign(node: Node) -> Sign:
             for i, x in enumerate(node.args)
             if i
         ]
-    if node.op == "dot_general" and node.args[0] is node.args[1] and node.shape:
-        return Sign.ANY
+    if node.op == "dot_general" and node.args[0] is node.args[1]:
+        # Only a sum over the same axes of both operands is a sum of squares.
+        (left, right), _ = node.params["dimension_numbers"]
+        if node.shape or tuple(left) != tuple(right):
+            return Sign.ANY
     if not signs or is_complex(node.dtype):
         return Sign.ANY
     return operation(node).sign(node, signs)

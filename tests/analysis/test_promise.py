@@ -482,6 +482,14 @@ def test_a_divisor_that_keeps_its_sign():
     assert_matches(after_a_draw(lambda x, z: (1 + z) / x > 0.1), -9.0, oracle, 0.02)
 
 
+def test_the_trace_of_a_square_may_be_negative():
+    def function(x):
+        a = jnp.array([[0, 1], [x, 0]])
+        return 1 / (1 + jnp.einsum("ij,ji", a, a)) > 0.5
+
+    assert_matches(shifted(function), 0.6, lambda t: cdf(0.5 - t) - cdf(-0.5 - t))
+
+
 def summed(function, values):
     return lax.scan(lambda total, x: (total + function(x), None), 0.0, values)[0]
 
