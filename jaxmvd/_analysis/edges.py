@@ -36,6 +36,7 @@ from .dependence import Condition, Dependence, find_conditions, moved_jumps, ups
 from .factors import factors, sign_check, with_signs
 from .fresh_noise import FreshNoise
 from .pivots import candidates
+from .quotients import Quotients, Ratio, ratios
 
 # A divisor is kept this far from 0. Its square is still a normal float32.
 _LEAST = 1e-15
@@ -51,6 +52,8 @@ class _Edges:
     def __init__(self, program: Program, dependence: Dependence) -> None:
         self._graph, self._dependence = program.graph, dependence
         self._builder = Builder(program.graph)
+        self._quotients = Quotients(program.graph, dependence)
+        self._rewritten: dict[Node, Node] = {}
         stages = program.start, program.transition
         nodes = self._graph.ancestry(x for stage in stages for x in stage.results)
         self._deadline = deadlines.find(nodes)
@@ -80,6 +83,10 @@ class _Edges:
         self._squashed |= _reaching(_operands(growing), earlier)
 
     def explicit(self, old: Node, new: Node) -> Node:
+        self._rewritten[old] = self._explicit(old, new)
+        return self._rewritten[old]
+
+    def _explicit(self, old: Node, new: Node) -> Node:
         if deadlines.is_idle(old, self._deadline, self._dependence):
             return deadlines.stilled(self._graph, new)
         if is_comparison(old) and self._dependence.moving.intersection(old.args):
@@ -94,27 +101,27 @@ class _Edges:
         if self._has_edge(old):
             within = functools.partial(_within, old, zero=old in self._tested)
             return call(within, *new.args)
-        if (position := _divisor(old)) is None:
-            return new
-        if old in self._tested and self._suspects(old.args[position], sizes=True):
+        position = _divisor(old)
+        if position is not None and self._is_tested_at_zero(old, old.args[position]):
             return call(functools.partial(_dividing, old, position), *new.args)
-        pairs = zip(
-            factors(old.args[position], sizes=True),
-            factors(new.args[position], sizes=True),
-            strict=False,
-        )
-        sided = {
-            now: call(_on_its_side, now)
-            for factor, now in pairs
-            if self._jumps_at_zero(old, factor)
-        }
-        return self._graph.substitute([new], sided)[new]
+        values = [self._rewritten[x] for x in self._shared_kinks(old)]
+        if position is not None:
+            pairs = zip(
+                factors(old.args[position], sizes=True),
+                factors(new.args[position], sizes=True),
+                strict=False,
+            )
+            values += [now for factor, now in pairs if self._jumps_at_zero(old, factor)]
+        sided = {value: call(_on_its_side, value) for value in values}
+        return self._graph.substitute([new], sided)[new] if sided else new
 
     def checked(self, stage: Stage) -> Stage:
         conditions = find_conditions(self._graph, stage.results)
-        checks = []
+        checks, comparisons = [], list(filter(is_comparison, sorted(conditions)))
         for node in sorted(conditions):
             checks += self._unsure(node, sorted(conditions[node]))
+            for ratio in ratios(node) if self._is_watched(node) else ():
+                checks += self._unread(ratio, sorted(conditions[node]), comparisons)
             if not (node.varies and self._dependence.both(node)) or node.dtype is None:
                 continue
             tests = [test for test in self._tests if test in conditions]
@@ -156,6 +163,40 @@ class _Edges:
                 test = functools.partial(_lost, [case for _, case in needs], False)
                 bad = self._builder.call(test, side, [], [x for x, _ in needs], [])
                 yield Check(bad, refusals.beyond_domain(node))
+
+    def _unread(
+        self, ratio: Ratio, needs: list[Condition], comparisons: list[Node]
+    ) -> Iterator[Check]:
+        """For a jump at 0 / 0 whose size phantoms could not read."""
+        yield from self._quotients.cancellations(ratio, needs, comparisons)
+        node, above, below, _ = ratio
+        if self._dependence.both(above) and self._is_tested_at_zero(node, below):
+            test = functools.partial(_both_zero, [case for _, case in needs])
+            bad = self._builder.call(test, above, below, [x for x, _ in needs])
+            yield Check(bad, refusals.zero_by_zero(node))
+
+    def _is_tested_at_zero(self, node: Node, divisor: Node) -> bool:
+        """Whether a test for NaN sees a divisor leave 0, and no sign tells when."""
+        signs = self._shared_kinks(node)
+        return node in self._tested and not all(
+            any(factor is x or _is_part_of(factor, x) for x in signs)
+            for factor in self._suspects(divisor, sizes=True)
+        )
+
+    def _shared_kinks(self, node: Node) -> list[Node]:
+        """Those at which it may jump, but for the factors of both sides of a `div`."""
+        found = []
+        for ratio in ratios(node):
+            suspects = self._suspects(ratio.below, sizes=True)
+            # Where the divisor rests at 0, the model's own guard is the jump.
+            rests = any(operation(x).role is Role.CHOOSES for x in suspects)
+            if suspects and (not rests or (node in self._tested and node.op == "div")):
+                above = factors(ratio.above, sizes=True) if node.op == "div" else ()
+                direct = set(above).intersection(suspects)
+                found += [
+                    x for x in self._quotients.shared_kinks(ratio) if x not in direct
+                ]
+        return found
 
     def _leaving_zero(self, test: Node, needs: list[Condition]) -> Iterator[Check]:
         """A concentration has no slope at 0. A still factor may keep it there."""
@@ -346,6 +387,16 @@ def _lost(
         bad &= finite if finite.shape == bad.shape else finite.all()
     if tested:
         bad &= jnp.stack([~jnp.isfinite(x).all() for x in tested]).any()
+    return _where_needed(cases, bad, choices)
+
+
+def _both_zero(
+    cases: list[int], above: Array, below: Array, choices: list[Array]
+) -> Array:
+    flags = above == 0, below == 0
+    bad = jnp.logical_and(
+        *(x if above.shape == below.shape else x.any() for x in flags)
+    )
     return _where_needed(cases, bad, choices)
 
 

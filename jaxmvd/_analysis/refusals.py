@@ -275,6 +275,25 @@ def beyond_domain(node: Node) -> Problem:
     )
 
 
+def zero_by_zero(node: Node) -> Problem:
+    return Problem(
+        Kind.BIAS,
+        f"On some paths this quotient{quote(node.source)}is 0 / 0, and a later test for "
+        "NaN jumps as a parameter moves the divisor off 0. Test the divisor instead, as "
+        "in `jnp.where(total > 0, part / total, 0)`.",
+    )
+
+
+def cancels(node: Node) -> Problem:
+    return Problem(
+        Kind.BIAS,
+        f"This quotient{quote(node.source)}may jump where its divisor passes 0, but "
+        "there its numerator is a difference of equal numbers, which rounding decides. "
+        "Write it without that difference, as with `jnp.expm1`, `jnp.log1p` or "
+        f"`jnp.minimum`. {_DECLARE}",
+    )
+
+
 def out_of_range(node: Node) -> Problem:
     return Problem(
         Kind.BIAS,
