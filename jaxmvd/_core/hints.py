@@ -1,12 +1,13 @@
 """Primitives that compute next to nothing, and steer XLA or autodiff."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.interpreters import ad
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .primitives import define, linear
@@ -27,6 +28,44 @@ _finite_only_p = linear(
 def finite_only(value: Array) -> Array:
     """0 in place of a value or a tangent that is not finite. For forward mode alone."""
     return _finite_only_p.bind(value)
+
+
+_lanes_last_p = define(
+    "jaxmvd_lanes_last",
+    batch=lambda xs, axes: (jnp.moveaxis(xs[0], axes[0], -1), xs[0].ndim - 1),
+)
+
+
+def lanes_last(values: PyTree) -> Any:
+    """`values`, with the axis of the nearest `vmap` last, along which XLA vectorises."""
+    return jax.tree.map(_lanes_last_p.bind, values)
+
+
+def _join_lanes(parts: Sequence[Array], axes: Sequence[Any], *, axis: int) -> Any:
+    pairs = list(zip(parts, axes, strict=True))
+    lanes = next(x.shape[at] for x, at in pairs if at is not None)
+    parts = [x[..., None] if at is None else jnp.moveaxis(x, at, -1) for x, at in pairs]
+    parts = [jnp.broadcast_to(x, (*x.shape[:-1], lanes)) for x in parts]
+    return jnp.concatenate(parts, axis), parts[0].ndim - 1
+
+
+_join_p = define(
+    "jaxmvd_join",
+    lambda *parts, axis: jnp.concatenate(parts, axis),
+    like=lambda *parts, axis: lax.concatenate_p.abstract_eval(*parts, dimension=axis)[
+        0
+    ],
+    jvp=lambda parts, tangents, axis: (
+        join(parts, axis),
+        jnp.concatenate(list(map(ad.instantiate_zeros, tangents)), axis),
+    ),
+    batch=_join_lanes,
+)
+
+
+def join(parts: Sequence[Array], axis: int) -> Array:
+    """`concatenate`, but with the axis of the nearest `vmap` last and not first."""
+    return _join_p.bind(*parts, axis=axis)
 
 
 _over_lanes_p = define(

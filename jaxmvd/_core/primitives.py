@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -30,7 +29,6 @@ def define(
     jvp: Rule | None = None,
     transpose: Rule | None = None,
     batch: Rule | None = None,
-    elementwise: bool = False,
     several: bool = False,
     raises: bool = False,
 ) -> Primitive:
@@ -44,7 +42,6 @@ def define(
             tangent of the first operand.
         transpose: As in JAX, if `jvp` applies the primitive to a tangent.
         batch: As in JAX. By default every operand gets the batch as its first axis.
-        elementwise: Whether operands of one shape can keep their batch where it is.
         several: Whether it returns a list.
         raises: Whether it can raise an error. Every device of a mesh must then do so,
             or the rest would wait for the one that did.
@@ -56,14 +53,11 @@ def define(
         return primitive.bind(*operands, **params), tangents[0]
 
     def in_front(operands: Sequence[Array], axes: Sequence[Any], **params: Any) -> Any:
-        pairs = list(zip(operands, axes, strict=True))
         if len(operands) == 1 and like is first:
             return primitive.bind(*operands, **params), axes[0]
-        size, at = next((x.shape[axis], axis) for x, axis in pairs if axis is not None)
-        moved = [batching.bdim_at_front(x, axis, size) for x, axis in pairs]
-        if elementwise and len({x.shape for x in moved}) == 1:
-            moved = [jnp.moveaxis(x, 0, at) for x in moved]
-            return primitive.bind(*moved, **params), at
+        pairs = list(zip(operands, axes, strict=True))
+        size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+        moved = (batching.bdim_at_front(x, axis, size) for x, axis in pairs)
         result = primitive.bind(*moved, **params)
         return result, [0] * len(result) if several else 0
 

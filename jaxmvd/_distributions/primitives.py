@@ -62,7 +62,6 @@ draw_p = define(
     like=_draw_type,
     eager=jax.jit(_draw, static_argnames="law"),
     jvp=_draw_jvp,
-    elementwise=True,
 )
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, UInt32
 from .._core.errors import Kind, Problem
 from .._core.faults import CLEAR, Code, Faults, least
 from .._core.hints import store
-from .._core.lanes import LANES
+from .._core.lanes import map_lanes
 from .._estimators.base import Outcome, read_outcome
 from .._estimators.flows.crossings import holds
 from .._estimators.scores.differences import Design, Pilot
@@ -145,11 +145,13 @@ def _take(
         outcome = read_outcome(stage, duals.values, faults, phantom=True)
         return _following(estimator, stage, duals, outcome, evidence, copy)
 
-    noise = store(jax.vmap(draw, out_axes=-1, axis_name=LANES)(design.numbers))
-    one = jax.vmap(one, (None, -1, -1, -1, -1), -1, axis_name=LANES)
-    one = jax.vmap(one, (None, None, 0, None, 0), axis_name=SIDES)
-    one = jax.vmap(one, (0, 0, None, None, 0))
-    return one(changes, design.steps, design.sides, (design.numbers, noise), before)
+    def every(sizes: Array, sides: Array, lane: Any, copies: Any) -> _Copy:
+        pair = jax.vmap(one, (None, None, 0, None, 0), axis_name=SIDES)
+        return jax.vmap(pair, (0, 0, None, None, 0))(changes, sizes, sides, lane, copies)
+
+    noise = store(map_lanes(draw, -1)(design.numbers))
+    lanes = design.numbers, noise
+    return map_lanes(every, -1)(design.steps, design.sides, lanes, before)
 
 
 def _kept(flag: Any, values: Any) -> Any:

@@ -14,7 +14,6 @@ from jaxtyping import Array, Bool, PyTree, UInt32
 
 from .._core.faults import CLEAR, Code, Faults, least
 from .._core.hints import store
-from .._core.lanes import LANES
 from .._estimators.across_paths import AcrossPaths
 from .._estimators.base import Batch, Estimator, Lane, Moving, Outcome, Uniforms, where
 from .._estimators.flows.trial import Trial, push
@@ -293,8 +292,7 @@ class Stepper:
         program = self._program
         axes = {program.path: -1, program.step: -1 if step.ndim else None}
         place = {program.path: self.paths, program.step: step}
-        each = jax.vmap(function, (axes, *[-1] * len(arrays)), -1, axis_name=LANES)
-        return each(place, *arrays)
+        return jax.vmap(function, (axes, *[-1] * len(arrays)), -1)(place, *arrays)
 
     def _still(self, values: Values) -> Values:
         return {node: jax.tree.map(_still, value) for node, value in values.items()}

@@ -14,18 +14,18 @@ from jaxtyping import Array
 
 from .._core import sorting
 from .._core.hints import store, tangent_only
-from .._core.lanes import among_lanes
 from .._core.primitives import define
-from .layout import along_lanes
 from .nodes import Node, mask
 from .operation import Role
-from .queries import is_complex, law_parameters, operation, unwrapped
+from .queries import is_complex, known_sign, law_parameters, operation, unwrapped
 
 Values = dict[Node, Any]
 Rule = Callable[..., Any]
 
-# On a CPU, jaxlib 0.10.2 fuses some pairs of sums wrongly.
+# On a CPU, jaxlib 0.10.2 fuses some pairs of sums wrongly, and its extremes of large
+# arrays pass over NaN.
 _MISCOMPILES = jax.__version_info__ < (0, 12)
+_LOOKUPS = "dynamic_slice", "gather"
 
 
 def plain(node: Node, *operands: Any) -> Any:
@@ -33,8 +33,22 @@ def plain(node: Node, *operands: Any) -> Any:
     if node.op == "sort" and _is_short(node):
         return [sorting.sort(operands[0], node.params["dimension"])]
     value = node.run(*operands)
-    sums = node.real and node.varies and node.op in ("reduce_sum", "dot_general")
-    return store(value) if sums and _MISCOMPILES else value
+    if not (_MISCOMPILES and node.real and node.varies):
+        return value
+    if node.op in ("reduce_max", "reduce_min") and _may_be_nan(node):
+        return jnp.where(
+            jnp.isnan(operands[0]).any(node.params["axes"]), jnp.nan, value
+        )
+    return store(value) if node.op in ("reduce_sum", "dot_general") else value
+
+
+def _may_be_nan(node: Node) -> bool:
+    """By arithmetic, or from a constant that is NaN or is a table of data."""
+    return _may_be_singular(node) or any(
+        known_sign(arg) == "nan" or (arg.op == "const" and one.op in _LOOKUPS)
+        for one in _computing(node)
+        for arg in one.args
+    )
 
 
 def _is_short(sort: Node) -> bool:
@@ -61,8 +75,6 @@ def evaluate(
         rule: `rule(node, *operands)` computes a node.
     """
     edits = edits or {}
-    if among_lanes():
-        rule = functools.partial(along_lanes, rule)
     values: Values = dict(changed or {})
     touched = mask(values) | mask(edits)
     pending, needed = list(targets), {}
@@ -110,6 +122,10 @@ def careful(node: Node, *operands: Any) -> Any:
     real = node.real and not any(is_complex(x.dtype) for x in (node, *node.args))
     if node.varies and real and node.op in ("max", "min"):
         return _chosen(node, *jnp.broadcast_arrays(*operands))
+    if node.varies and real and node.op in ("reduce_max", "reduce_min"):
+        # JAX looks for the elements that equal the result. XLA may round a second copy
+        # of them otherwise, and then none would.
+        return plain(node, *store(operands))
     curved = operation(node).role is Role.CURVE and node.op != "neg"
     if node.varies and real and curved and _may_be_singular(node):
         return _scaled(node, *jnp.broadcast_arrays(*operands))
@@ -158,7 +174,6 @@ _scale_p = define(
     ),
     jvp=_scale_jvp,
     transpose=_scale_transpose,
-    elementwise=True,
 )
 
 

@@ -11,8 +11,7 @@ from jax.core import Tracer
 
 from .._core import bits
 from .._core.errors import Kind, Problem
-from .._core.hints import store
-from .._core.lanes import lanes_last
+from .._core.hints import lanes_last, store
 from .._core.placement import varying
 from .._distributions.primitives import draw_p, words_p
 from .._graph.nodes import Graph, Node, mask

@@ -11,7 +11,6 @@ from ..._analysis.sites import Sites
 from ..._core.hints import tangent_only
 from ..._graph.nodes import Node
 from ..._graph.program import Program
-from ..._tracing.laid_out import laid_out
 from ..base import GROUP, Estimator, Lane, Outcome
 from ..flows.crossings import holds
 from ..flows.draws import edge_fault
@@ -69,7 +68,7 @@ class Scoring(Estimator):
         moves, _, memory, code = self._sensitivity.watch(lane, memory)
         score, rare, codes = jnp.zeros(()), jnp.asarray(False), [code]
         for site in self._held[lane.first]:
-            level = laid_out(jnp.sum, lane.values[site.derivative.level])  # pyright: ignore
+            level = jnp.sum(lane.values[site.derivative.level])  # pyright: ignore
             level = tangent_only(level).astype(float)
             score += jnp.where(holds(site.conditions, lane.fixed), level, 0)
             codes.append(edge_fault(site, lane, moves(site.array)))

@@ -12,13 +12,11 @@ from ..._analysis.held_samples import without_samples
 from ..._analysis.sites import Flip
 from ..._core.faults import Code
 from ..._core.hints import tangent_only
-from ..._core.lanes import reshaped
 from ..._distributions import counts, laws
 from ..._distributions.laws import Counts, Flags, Reals
 from ..._graph.evaluate import parameters_of
 from ..._graph.nodes import Node
 from ..._graph.program import Program
-from ..._tracing.laid_out import laid_out
 from ..base import Events, Lane, Outcome
 from ..flows.crossings import holds
 from ..flows.sensitivity import Memory
@@ -96,8 +94,8 @@ def score(
         return (law.level(outcome, level) * factor).sum().astype(float), rare.any()
 
     others = parameters_of(site.draw, lane.fixed)[:-1]
-    last, level = (reshaped(x[source], shape) for x in (lane.fixed, lane.values))
-    found = laid_out(weighed, lane.fixed[site.draw], others, last, level, moves)
+    last, level = (jnp.reshape(x[source], shape) for x in (lane.fixed, lane.values))
+    found = weighed(lane.fixed[site.draw], others, last, level, moves)
     counts = holds(site.conditions, lane.fixed)
     return tangent_only(jnp.where(counts, found[0], 0)), counts & found[1]
 

@@ -16,7 +16,6 @@ from ..._graph.nodes import Node, mask
 from ..._graph.operations import DRAW
 from ..._graph.program import Program
 from ..._graph.queries import law_parameters
-from ..._tracing.laid_out import laid_out
 
 # Arrays with more numbers than these are summed in pieces.
 _MOST_FEATURES, _MOST_SURPRISES = 24, 24
@@ -77,7 +76,7 @@ class Surprises:
         self.count: int = jax.eval_shape(self._found, {x: x.struct for x in read}).size
 
     def read(self, fixed: Values) -> Float[Array, " surprises"]:
-        return laid_out(self._found, {x: fixed[x] for x in self._read})
+        return self._found({x: fixed[x] for x in self._read})
 
     def _found(self, fixed: Values) -> Float[Array, " surprises"]:
         found = [_pieces(fixed[x].astype(float), _MOST_SURPRISES) for x in self._own]

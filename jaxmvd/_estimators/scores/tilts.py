@@ -20,7 +20,6 @@ from ..._analysis.sites import Flip
 from ..._core import bits
 from ..._core.flags import is_own
 from ..._core.hints import store
-from ..._core.lanes import aligned, reshaped
 from ..._distributions import laws
 from ..._distributions.affine import Affine
 from ..._distributions.counts import one_hot, pick
@@ -28,7 +27,6 @@ from ..._graph.evaluate import Values, evaluate
 from ..._graph.nodes import Node, mask
 from ..._graph.operations import FROZEN
 from ..._graph.program import Program, Sample
-from ..._tracing.laid_out import laid_out
 from . import counts
 
 # The name of the `vmap` over the two copies of a pair.
@@ -139,15 +137,14 @@ class _Count(Tilt):
         given = [values[x] for x in (self.node,) * self._decided + self.reads]
         (uniform, *others, last), tangent = given, tangents[self.reads[-1]]
         shape = counts.unspread(self.node.args[-1])[1]
-        last, tangent = (reshaped(x, shape) for x in (last, tangent))
-        tangent, change, tilted = laid_out(
-            self._tilt, others, last, tangent, step, side
+        last, tangent = (jnp.reshape(x, shape) for x in (last, tangent))
+        tangent, change, tilted = self._tilt(others, last, tangent, step, side
         )
         common = None
         if isinstance(self._law, laws.CategoricalLaw):
-            common = jnp.minimum(*aligned(list(lax.all_gather(tilted, SIDES)), shape))
-        outcome = store(laid_out(self._outcome, uniform, others, tilted, common))
-        evidence = laid_out(self._evidence, outcome, others, last, tangent, change)
+            common = jnp.minimum(*lax.all_gather(tilted, SIDES))
+        outcome = store(self._outcome(uniform, others, tilted, common))
+        evidence = self._evidence(outcome, others, last, tangent, change)
         return outcome, evidence
 
     def _tilt(
@@ -248,16 +245,16 @@ class _Held(Tilt):
     ) -> tuple[Array, Evidence]:
         arrays = {x: jnp.asarray(values[x], x.dtype) for x in self._sample.arrays}
         tangents = {x: tangents[x] for x in self._moving}
-        changes, own = laid_out(self._tilt, arrays, tangents, step, side)
+        changes, own = self._tilt(arrays, tangents, step, side)
         if self._sample.by_hand:
-            drawn = [laid_out(self._moved, values[self.node.args[0]], arrays, own)]
+            drawn = [self._moved(values[self.node.args[0]], arrays, own)]
         else:
             known = {x: value for x, value in values.items() if x not in self._stale}
             known |= {x: own[x.args[0]] for x in self._frozen}
             found = evaluate([self.node, *self._draws], known)
             drawn = [found[x] for x in (self.node, *self._draws)]
         drawn = store(drawn)
-        return drawn[0], laid_out(self._evidence, drawn, own, arrays, tangents, changes)
+        return drawn[0], self._evidence(drawn, own, arrays, tangents, changes)
 
     def _tilt(
         self, arrays: Values, tangents: Values, step: Array, side: Array
