@@ -292,7 +292,8 @@ class Stepper:
         program = self._program
         axes = {program.path: -1, program.step: -1 if step.ndim else None}
         place = {program.path: self.paths, program.step: step}
-        return jax.vmap(function, (axes, *[-1] * len(arrays)), -1)(place, *arrays)
+        over = self.estimator.over_lanes
+        return over(function, (axes, *[-1] * len(arrays)))(place, *arrays)
 
     def _still(self, values: Values) -> Values:
         return {node: jax.tree.map(_still, value) for node, value in values.items()}

@@ -53,8 +53,14 @@ def run_alike(slots: Slots, batch: Batch, chances: Values) -> list[Outcome]:
             changed[coin.args[0]] = jnp.minimum(own, top).astype(uniform.dtype)
         return batch.outcome_of(inputs, changed)
 
-    each = jax.vmap(lambda state, turn: batch.across(take, state, chances, turn))
-    return [each(side.state, turns(slots)) for side in slots.sides]
+    def take_all(
+        known: Callable[..., Values], states: Any, chances: Values, turns: Array
+    ) -> list[Outcome]:
+        each = jax.vmap(lambda state, turn: take(known, state, chances, turn))
+        return [each(state, turns) for state in states]
+
+    states = [side.state for side in slots.sides]
+    return batch.across(take_all, states, chances, turns(slots))
 
 
 def turns(slots: Slots) -> Float[Array, "slots lanes"]:
