@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from .._distributions.laws import BernoulliLaw, StandardNormal
 from .._graph.nodes import Graph, Node
-from .._graph.operation import NO_POLYNOMIAL
+from .._graph.operation import NO_POLYNOMIAL, Role
 from .._graph.operations import DRAW, FROZEN, LEVEL
 from .._graph.queries import (
     is_comparison,
@@ -74,6 +74,18 @@ class Pivot:
     @property
     def remembered(self) -> bool:
         return self.draw.params["law"].partial
+
+    @property
+    def shifts(self) -> bool:
+        """Whether the draw reaches the gap one way, on which no other value scales it."""
+
+        def passes(node: Node) -> bool:
+            row, others = operation(node), [x for x in node.args if x not in self.moved]
+            fixed = row.elementwise and not any(x.varies for x in others)
+            alone = len(others) == len(node.args) - 1
+            return alone and (fixed or row.copies or row.role is Role.ADDS)
+
+        return all(map(passes, self.moved - {self.draw}))
 
     @property
     def levels_off(self) -> bool:

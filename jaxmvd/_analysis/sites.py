@@ -20,6 +20,7 @@ from .dependence import (
     Dependence,
     find_conditions,
     find_dependence,
+    find_users,
     moved_jumps,
 )
 from .edges import with_edges
@@ -31,7 +32,13 @@ from .lines import Line, find_line
 from .pivots import candidates
 from .remembered import Remembered, with_remembered_pivot
 from .seams import is_seamless
-from .thresholds import Threshold, moved_comparisons, noisy_comparisons, plan_threshold
+from .thresholds import (
+    Threshold,
+    masks_of,
+    moved_comparisons,
+    noisy_comparisons,
+    plan_threshold,
+)
 from .unseen import guard_checks, refuse_unseen
 
 _FEW_STEPS = 8
@@ -186,6 +193,7 @@ def _stage_sites(
     comparisons = noisy_comparisons(program, stage, dependence)
     planned = [plan_threshold(program, x, dependence) for x in reversed(comparisons)]
     alone = sum(site.node.size for site in planned) == 1
+    users = find_users(program.graph, stage.results)
     of_path = mask([program.path, *program.state])
     thresholds = tuple(
         dataclasses.replace(
@@ -195,6 +203,7 @@ def _stage_sites(
             else tuple(candidates(program.graph, site.comparison.gap)),
             often=stage is program.transition and program.limit > _FEW_STEPS,
             conditions=(needs := shared(*site.comparison.members)),
+            masks=masks_of(site, users),
             timed=any(x.varies and not x.lineage & of_path for x, _ in needs),
             lasting=site.persists or not lasting.isdisjoint(site.comparison.members),
         )

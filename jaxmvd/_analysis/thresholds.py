@@ -10,6 +10,7 @@ from . import refusals
 from .dependence import Condition, Dependence, is_noise, moved_jumps, passes_noise
 from .factors import uncovered
 from .fresh_noise import FreshNoise
+from .masks import Mask, find_masks
 from .pivots import Comparison, Pivot, candidates, group_comparisons, plan_pivot
 
 _MOST_PIVOTS = 3
@@ -34,6 +35,7 @@ class Threshold:
         often: Whether it comes in so many steps that few of its crossings get a pair.
         timed: Whether the number of the step alone decides one of its conditions.
         draws: All that move it, if another comparison could share its surface.
+        masks: What can hide its outcome from the rest of the step.
     """
 
     comparison: Comparison
@@ -50,6 +52,7 @@ class Threshold:
     often: bool = False
     timed: bool = False
     draws: tuple[Node, ...] = ()
+    masks: tuple[Mask, ...] = ()
 
     @property
     def node(self) -> Node:
@@ -71,6 +74,11 @@ class Threshold:
         """Whether its flow could have an infinite variance."""
         fresh = [pivot for pivot in self.pivots if not pivot.remembered]
         return self.blurred and bool(fresh) and all(x.levels_off for x in fresh)
+
+    @property
+    def may_be_parallel(self) -> bool:
+        """Whether its pivots could move the gap, and yet never change its sign."""
+        return self.blurred and not all(pivot.shifts for pivot in self.pivots)
 
     @property
     def may_touch(self) -> bool:
@@ -136,6 +144,13 @@ def plan_threshold(
         ),
         blurred=mixes or bool(sources - {pivot.draw for pivot in pivots}),
     )
+
+
+def masks_of(site: Threshold, users: dict[Node, list[Node | None]]) -> tuple[Mask, ...]:
+    """None where an outcome that is hidden now is likely to be read in a later step."""
+    if site.repeats or any(pivot.remembered for pivot in site.pivots):
+        return ()
+    return find_masks(site.comparison.members, [x.draw for x in site.pivots], users)
 
 
 def _best(sure: list[Pivot]) -> list[Pivot]:

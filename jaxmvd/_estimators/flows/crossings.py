@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -15,13 +15,13 @@ from ..._analysis.pivots import Pivot
 from ..._analysis.sites import Threshold
 from ..._core.faults import CLEAR, Code, least
 from ..._core.hints import if_any_lane, store, tangent_only
-from ..._distributions import counts
 from ..._distributions.laws import Flags, Reals, StandardUniform
 from ..._graph.evaluate import Values, careful, evaluate
 from ..._graph.nodes import Node, mask
 from ..._graph.queries import law_parameters
 from ..base import Lane
 from .cells import WIDE, Cell, Root
+from .elements import choose_element, visibility
 from .pivot_view import Index, PivotView, irregular, pick, places
 from .roots import find_cell, solve
 from .shares import choose_index, share
@@ -32,8 +32,9 @@ from .trial import push
 _COARSEST = 0.05
 # A density, with that spread as the unit, at which a root adds nothing to speak of.
 _UNLIKELY = 1e-3
-# Over a long horizon, the most elements of a comparison that are all searched.
-_MOST_SEARCHED = 3
+# Over a long horizon, the most elements of a comparison that are all searched, or
+# all solved in closed form.
+_MOST_SEARCHED, _MOST_SOLVED = 3, 6
 
 
 class Found(NamedTuple):
@@ -58,17 +59,27 @@ class Found(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Crossing:
-    """Events at a threshold. `chosen` is true for one of its elements at most."""
+    """Events at a threshold. `chosen` is true for one of its elements at most.
+
+    With an `element`, that one alone was solved, and it stands for all.
+    """
 
     site: Threshold
     pivot: Pivot
     found: Found
     aligned: bool
+    element: Index
     edge = False
 
     @property
     def mass(self) -> Reals:
         return self.found.mass
+
+    def flags(self, chosen: Flags) -> Flags:
+        """True for the element of the comparison that is `chosen`."""
+        if self.element is None:
+            return chosen
+        return chosen & (places(self.site.node.shape) == self.element)
 
     def move(self, chosen: Flags, point: Reals, draw: Reals) -> Reals:
         """`draw`, with the chosen event's `point` in the place of its pivot."""
@@ -81,6 +92,8 @@ class Crossing:
         """Zero, whose derivative is the chosen event's flow over its mass."""
         value = self.move(chosen, self.found.beside, lane.fixed[self.pivot.draw])
         gap = moving_gap(lane, self.pivot, self.site.comparison.gap, value)
+        if self.element is not None:
+            gap = pick(gap, gap.shape, self.element)
         return take(chosen, gap * self.found.factor)
 
 
@@ -106,7 +119,9 @@ def find_crossings(
         found, code = find()
     pairs = zip(site.pivots, found, strict=True)
     return [
-        Crossing(site, x, one, aligned) for x, roots in pairs for one in roots
+        Crossing(site, x, one, aligned, element)
+        for x, (roots, element) in pairs
+        for one in roots
     ], code
 
 
@@ -118,8 +133,8 @@ def _matters(site: Threshold, draws: Sequence[Node], fixed: Values) -> Bool[Arra
 
 def _find(
     site: Threshold, lane: Lane, trial: Values, aligned: bool
-) -> tuple[list[list[Found]], Code]:
-    """The roots along each pivot."""
+) -> tuple[list[tuple[list[Found], Index]], Code]:
+    """The roots along each pivot, and the element if only one was solved."""
     shape, size = site.comparison.gap.shape, site.comparison.gap.size
     draws = [pivot.draw for pivot in site.pivots]
     pinned = {
@@ -137,20 +152,20 @@ def _find(
         uniforms = [lane.uniforms.take() if x else None for x in (chosen, searched)]
         view = PivotView(pivot, lane.fixed, pinned, None)
         each = functools.partial(_cross, site, view, trial, *uniforms)
+        element, weight, visible = None, 1, visibility(site, lane.fixed)
         if aligned:
             crossed = each(None)
-        elif searched and size > _MOST_SEARCHED and site.often:
-            crossed = _one_element(each, site, lane)
+        elif _one_serves(site, searched):
+            element, weight = choose_element(
+                site, view, uniforms[0], lane.uniforms.take()
+            )
+            crossed, visible = each(element), pick(visible, shape, element)
         else:
             crossed = each(0) if size == 1 else jax.vmap(each)(jnp.arange(size))
             crossed = jax.tree.map(lambda x: x.reshape(shape), crossed)
         matters = _matters(site, [pivot.draw], lane.fixed)
-        found.append(
-            [
-                one._replace(mass=store(jnp.where(matters, one.mass, 0).astype(float)))
-                for one in crossed.found
-            ]
-        )
+        weight = jnp.where(matters, weight * visible, 0)
+        found.append(([_weighed(x, weight, visible) for x in crossed.found], element))
         exponents += [crossed.exponents] if crossed.exponents else []
         codes += [
             lane.faults.flag(problem(site.node), matters & flags.any())
@@ -174,19 +189,18 @@ class _Crossed(NamedTuple):
     exponents: Exponents | None
 
 
-def _one_element(
-    each: Callable[[Index], _Crossed], site: Threshold, lane: Lane
-) -> _Crossed:
-    """Search for the roots of one element, chosen at random, which stands for all."""
-    gap = site.comparison.gap
-    chances = jnp.where(jnp.isfinite(evaluate([gap], lane.fixed)[gap]), 1, 0.01).ravel()
-    element = counts.pick(lane.uniforms.take(), chances)
-    crossed = jax.tree.map(lambda x: jnp.broadcast_to(x, gap.shape), each(element))
-    weight = jnp.where(
-        places(gap.shape) == element, chances.sum() / chances[element], 0
-    )
-    found = [one._replace(mass=one.mass * weight) for one in crossed.found]
-    return crossed._replace(found=found)
+def _one_serves(site: Threshold, searched: bool) -> bool:
+    """Whether to solve one element, chosen at random, in the place of all."""
+    if searched:
+        return site.often and site.node.size > _MOST_SEARCHED
+    return site.often and site.lasting and site.node.size > _MOST_SOLVED
+
+
+def _weighed(found: Found, weight: Reals, visible: Reals) -> Found:
+    """A root that is hardly `visible` has less mass, and its factor makes up for that."""
+    mass = jnp.where(weight > 0, found.mass * weight, 0).astype(float)
+    factor = (found.factor / visible).astype(found.factor.dtype)
+    return found._replace(mass=store(mass), factor=factor)
 
 
 def _cross(
@@ -200,7 +214,7 @@ def _cross(
     pivot, chance = view.pivot, None
     if element is not None:
         index, chance = choose_index(view, element, among_elements)
-        view = dataclasses.replace(view, index=index)
+        view = view.at(index)
     cell, _, missing = find_cell(view)
     roots, lost, weight = solve(view, pivot.equation, element, cell, among_roots)
     roots = [root._replace(margin=store(root.margin)) for root in roots]

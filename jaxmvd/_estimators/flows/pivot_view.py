@@ -15,7 +15,7 @@ from ..._distributions.laws import ContinuousLaw, Reals
 from ..._graph.evaluate import Values, evaluate, parameters_of, sloped
 from ..._graph.nodes import Node
 from ..._graph.operation import Role
-from ..._graph.queries import operation
+from ..._graph.queries import law_parameters, operation, unwrapped
 
 Index = Int[Array, ""] | int | None
 
@@ -44,6 +44,9 @@ class PivotView:
     pinned: Values
     index: Index
 
+    def at(self, index: Index) -> "PivotView":
+        return dataclasses.replace(self, index=index)
+
     @property
     def law(self) -> ContinuousLaw:
         return self.pivot.draw.params["law"]
@@ -54,7 +57,15 @@ class PivotView:
 
     @property
     def parameters(self) -> list[Reals]:
-        return list(map(self._own, parameters_of(self.pivot.draw, self.fixed)))
+        """One that all elements share does not depend on which is the pivot."""
+        draw = self.pivot.draw
+        pairs = zip(law_parameters(draw), parameters_of(draw, self.fixed), strict=True)
+        return [
+            self._own(x)
+            if self.index is None or unwrapped(node).shape
+            else pick(x, draw.shape, 0)
+            for node, x in pairs
+        ]
 
     def _own(self, value: Array) -> Array:
         return pick(value, self.pivot.draw.shape, self.index)

@@ -41,7 +41,7 @@ def solve(
     """A search gives the root that `uniform` chooses, or else those next to the sample."""
     gap = equation.comparison.gap
     if equation.core is not None:
-        roots = _invert(view, equation, equation.core, element)
+        roots = closed_roots(view, equation, element)
         return Solved([floored(view, root) for root in roots], jnp.asarray(False))
     if gap.op == DRAW:
         return Solved(*count_ends(view, gap, element, cell))
@@ -81,10 +81,10 @@ def _nearest(roots: Root, sample: Reals) -> list[Root]:
     ]
 
 
-def _invert(
-    view: PivotView, equation: Equation, core: Node, element: Index
-) -> list[Root]:
+def closed_roots(view: PivotView, equation: Equation, element: Index) -> list[Root]:
     """Undo the layers, and solve the core."""
+    core = equation.core
+    assert core is not None
     shape, sample = equation.comparison.gap.shape, view.sample
     zero = jnp.zeros(sample.shape, equation.comparison.gap.dtype)
     targets = [(zero, zero)]

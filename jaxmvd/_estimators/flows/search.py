@@ -1,7 +1,8 @@
 """Find the roots of a gap that has no closed form.
 
 A grid along the pivot shows the intervals in which the outcome flips, and those in which
-the gap turns back from 0. Each is bisected. The sample itself then tests the result.
+the gap turns back from 0. They are bisected, or one that is drawn at random.
+The sample itself then tests the result.
 """
 
 import functools
@@ -19,10 +20,13 @@ from ..._distributions.laws import Flags, Reals
 from ..._graph.nodes import Node
 from .cells import WIDE, Cell, Root, floored
 from .pivot_view import Index, PivotView, pick, ulp
+from .shares import draw_index
 
 _GRID, _TURN_HALVINGS = 36, 14
 # At a true root the gap is as near 0 as this share of the draw's spread would bring it.
 _NEAR = 2e-3
+# The least density that a root is guessed to have, and the chance of one at a far turn.
+_FAINT = 0.02
 
 
 class _Progress(NamedTuple):
@@ -88,13 +92,18 @@ def search(
     heading = jnp.sign(slopes) * jnp.where(gaps == 0, 0, jnp.sign(gaps))
     turns = (heading[:-1] <= 0) & (heading[1:] >= 0) & (heading[:-1] != heading[1:])
     pending = (turns | (outcomes[:-1] != outcomes[1:])) & (points[:-1] < points[1:])
+    flips, weight, skipped = outcomes[:-1] != outcomes[1:], 1, jnp.zeros_like(pending)
+    if uniform is not None:
+        chances = _promise(view, points, gaps, slopes, flips)
+        here, weight, uniform = _one_interval(jnp.where(pending, chances, 0), uniform)
+        pending, skipped = here, pending & ~here
     nowhere = (jnp.full_like(sample, jnp.nan),) * 2
     none = jnp.zeros(sample.shape, jnp.int32)
     first = _Progress(
         pending,
         points[0],
         none,
-        none,
+        (skipped & flips & (points[1:] <= sample)).sum(0, jnp.int32),
         jnp.broadcast_to(0.0 if uniform is None else uniform, sample.shape).astype(
             float
         ),
@@ -129,8 +138,42 @@ def search(
     clear = ~(
         abs(heights[0]) <= WIDE * pick(view.rounding(gap, sample), gap.shape, element)
     )
+    clear &= ~(skipped & (points[:-1] <= nearby) & (points[1:] > sample)).any(0)
     missing |= misplaced.all(0) & clear & (sample > points[1]) & (nearby < points[-2])
-    return roots, missing, 1 if uniform is None else found.number
+    return roots, missing, 1 if uniform is None else weight * found.number
+
+
+def _promise(
+    view: PivotView, points: Array, gaps: Array, slopes: Array, flips: Flags
+) -> Float[Array, "intervals ..."]:
+    """A guess at the mass of the roots in each interval of the grid. It is never 0."""
+    density = view.law.density(points, *view.parameters) * view.spread
+    density = store(
+        jnp.where(jnp.isfinite(density), density, 0).clip(_FAINT, 1 / _FAINT)
+    )
+    reach = jnp.fmax(abs(slopes[:-1]), abs(slopes[1:])) * (points[1:] - points[:-1])
+    near = flips | ~(jnp.fmin(abs(gaps[:-1]), abs(gaps[1:])) > reach)
+    return jnp.maximum(density[:-1], density[1:]) * jnp.where(near, 1, _FAINT)
+
+
+def _one_interval(
+    chances: Float[Array, "intervals ..."], uniform: Array
+) -> tuple[Flags, Reals, Reals]:
+    """Flags for one of positive chance if any, its weight, and a new uniform."""
+    chances = store(chances.astype(float))
+    order = lax.broadcasted_iota(jnp.int32, chances.shape, 0)
+    index = draw_index(uniform, chances)
+    here = (order == index) & (chances > 0)
+    own, before, total = (
+        jnp.where(x, chances, 0).sum(0) for x in (here, order < index, True)
+    )
+    own = jnp.where(own > 0, own, 1)
+    return here, total / own, ((uniform * total - before) / own).clip(0, 1 - 1e-7)
+
+
+def _first(flags: Flags) -> Flags:
+    order = lax.broadcasted_iota(jnp.int32, flags.shape, 0)
+    return order == jnp.where(flags, order, len(flags)).min(0)
 
 
 def _grid(view: PivotView, cell: Cell) -> Float[Array, "points ..."]:
@@ -154,7 +197,7 @@ def _next_root(
 ) -> _Progress:
     """Bisect the first interval that is pending, or the part of it up to its turn."""
     pending = progress.pending
-    here = pending & (jnp.cumsum(pending, 0) == 1)
+    here = _first(pending)
     active = pending.any(0)
 
     def at(values: Array) -> Array:

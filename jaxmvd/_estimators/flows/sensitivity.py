@@ -17,6 +17,7 @@ from ..._analysis.dependence import is_noise
 from ..._analysis.law_derivatives import LawDerivative
 from ..._analysis.sites import Sites, StageSites, Threshold
 from ..._core.faults import Code, least
+from ..._core.hints import if_any_lane
 from ..._distributions.laws import Flags
 from ..._graph.evaluate import Rule, Values, careful, evaluate, sloped
 from ..._graph.nodes import Node
@@ -28,6 +29,8 @@ from .trial import Trial, push
 
 # In a longer array an old gap is looked for only at its own place.
 _MOST_MATCHED = 128
+# In a longer one it pays to look only in the steps where some path needs it.
+_FEW = 4
 # In roundings of the sides of a gap.
 _CANCELLED = 512
 
@@ -124,9 +127,12 @@ class Sensitivity:
             flags |= ~jnp.isfinite(value)
             if site.persists:
                 now = Accounted(flags, value, tangents[gap])
-                flags |= _seen_before(now, memory.accounted[gap], gap, lane.fixed)
+                seen = functools.partial(
+                    _seen_before, now, memory.accounted[gap], gap, lane.fixed
+                )
+                flags |= if_any_lane(~flags.all(), seen) if gap.size > _FEW else seen()
                 accounted[gap] = now._replace(flags=flags)
-            if site.blurred:
+            if site.may_be_parallel:
                 flags &= ~(only_scaled(site, lane, seeds) & (moves[gap] != 0))
             bad = holds(site.conditions, lane.fixed) & ~flags.all()
             codes.append(lane.faults.flag(refusals.stale_noise(site.node), bad))

@@ -1,17 +1,23 @@
 """How the pivots of a comparison, and the elements of each, share its surface."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Float, Int
 
 from ..._analysis.thresholds import Threshold
+from ..._core.hints import store
 from ..._distributions import counts
 from ..._distributions.laws import Reals
 from ..._graph.evaluate import Values, parameters_of
 from ..._graph.nodes import Node
 from .pivot_view import Index, PivotView, pick
+
+# The most chances that one kernel runs through.
+_MOST_UNROLLED = 48
 
 
 def choose_index(
@@ -37,6 +43,16 @@ def choose_index(
     chances = likely + 0.1 * jnp.maximum(likely.sum(), 1) / draw.size
     index = counts.pick(uniform, chances)
     return index, chances[index] / chances.sum()
+
+
+def draw_index(uniform: Array, chances: Float[Array, "n ..."]) -> Int[Array, "..."]:
+    """In proportion to `chances`, and never one of chance 0 unless all are."""
+    if len(chances) > _MOST_UNROLLED:
+        return counts.pick(uniform, jnp.moveaxis(chances, 0, -1))
+    running = list(itertools.accumulate(jnp.unstack(chances), lax.add))
+    level = uniform * running[-1]
+    passed = ((x <= level) & (x < running[-1]) for x in running[:-1])
+    return store(sum(passed, jnp.zeros(level.shape, jnp.int32)))
 
 
 def _spread(draw: Node, fixed: Values) -> Array:

@@ -227,7 +227,8 @@ def _turns(
     """Edits that flip the jumps before the chosen one, and that too if `inclusive`."""
     picked: dict[Node, Flags] = {}
     for crossing, chosen in crossings:
-        picked[crossing.site.node] = picked.get(crossing.site.node, False) | chosen
+        node = crossing.site.node
+        picked[node] = picked.get(node, False) | crossing.flags(chosen)
     leaders = {n: site.node for site in thresholds for n in site.comparison.members}
     touching = {site.node for site in thresholds if site.may_touch}
     edits: Edits = {}
