@@ -170,7 +170,8 @@ def _with_shared(equation: Any, operands: list[Laid]) -> Array:
         return rebind(equation, values)[0]
     summed, shared = params["dimension_numbers"]
     found = lax.dot_general(
-        *values[::-1],
+        values[1],
+        values[0],
         (summed[::-1], shared[::-1]),
         params["precision"],
         params["preferred_element_type"],
