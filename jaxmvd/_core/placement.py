@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 from jax import lax, sharding
-from jax.core import Tracer
+from jax.core import ShapedArray, Tracer
 from jax.interpreters import ad
 
 from .primitives import define
@@ -26,6 +26,12 @@ def varying_along(axes: Axes, like: Any) -> Any:
         mesh, spec = sharding.get_abstract_mesh(), sharding.PartitionSpec()
         like = like.update(sharding=sharding.NamedSharding(mesh, spec))
     return like.update(manual_axis_type=sharding.ManualAxisType(varying=axes))
+
+
+def of_shape(like: Any, shape: Sequence[int]) -> ShapedArray:
+    """The type `like` with another shape."""
+    plain = ShapedArray(tuple(shape), like.dtype, like.weak_type)
+    return varying_along(varying(like), plain)
 
 
 def _retype(value: Any, old: Axes, new: Axes) -> Any:

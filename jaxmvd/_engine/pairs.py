@@ -147,7 +147,9 @@ def _take(
 
     def every(sizes: Array, sides: Array, lane: Any, copies: Any) -> _Copy:
         pair = jax.vmap(one, (None, None, 0, None, 0), axis_name=SIDES)
-        return jax.vmap(pair, (0, 0, None, None, 0))(changes, sizes, sides, lane, copies)
+        return jax.vmap(pair, (0, 0, None, None, 0))(
+            changes, sizes, sides, lane, copies
+        )
 
     noise = store(map_lanes(draw, -1)(design.numbers))
     lanes = design.numbers, noise

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, PyTree, UInt32
 
 from .._core.faults import CLEAR, Code, Faults, least
 from .._core.hints import store
+from .._core.lanes import map_lanes
 from .._estimators.across_paths import AcrossPaths
 from .._estimators.base import Batch, Estimator, Lane, Moving, Outcome, Uniforms, where
 from .._estimators.flows.trial import Trial, push
@@ -292,8 +293,7 @@ class Stepper:
         program = self._program
         axes = {program.path: -1, program.step: -1 if step.ndim else None}
         place = {program.path: self.paths, program.step: step}
-        over = self.estimator.over_lanes
-        return over(function, (axes, *[-1] * len(arrays)))(place, *arrays)
+        return map_lanes(function, (axes, *[-1] * len(arrays)))(place, *arrays)
 
     def _still(self, values: Values) -> Values:
         return {node: jax.tree.map(_still, value) for node, value in values.items()}

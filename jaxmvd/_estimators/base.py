@@ -209,10 +209,6 @@ class Estimator:
     def __init__(self, program: Program, moving: frozenset[Node] = frozenset()) -> None:
         self.program, self.moving = program, moving
 
-    def over_lanes(self, function: Callable[..., Any], axes: PyTree) -> Any:
-        """A function of one lane, mapped over the `axes`, which are -1 or None."""
-        return jax.vmap(function, axes, -1)
-
     def observe(self, lane: Lane, memory: PyTree) -> tuple[Outcome, PyTree, PyTree]:
         """The path's outcome, a report on it, and a memory for the next stage.
 

@@ -85,7 +85,6 @@ class _Controlled(Estimator):
         super().__init__(phantoms.program, phantoms.moving)
         self._phantoms, self._draws, self._leaves = phantoms, draws, leaves
         self.copies, self.reusable = phantoms.copies, phantoms.reusable
-        self.over_lanes = phantoms.over_lanes
         self.controls = 2 * _count(draws) * (1 + _count(leaves))
 
     def observe(self, lane: Lane, memory: PyTree) -> tuple[Outcome, PyTree, PyTree]:

@@ -1,6 +1,6 @@
 """Measure-valued derivatives: pairs of phantoms at discrete draws and thresholds."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +8,6 @@ from jaxtyping import Array, Bool, PyTree
 
 from ..._analysis.sites import Flip, Threshold
 from ..._core.faults import CLEAR, Code, least
-from ..._core.lanes import map_lanes
 from ..._graph.evaluate import Values, parameters_of
 from ..._graph.nodes import Node
 from ..base import Batch, Estimator, Lane, Outcome
@@ -82,9 +81,6 @@ class Phantoms(Estimator):
         # Phantoms on a line of integers are in a few places at most.
         line = [leaf.size + leaf.real for leaf in program.state] == [1]
         return SLOTS // 2 if self._pooled and line else SLOTS
-
-    def over_lanes(self, function: Callable[..., Any], axes: PyTree) -> Any:
-        return map_lanes(function, axes)
 
     def observe(self, lane: Lane, memory: Any) -> tuple[Outcome, _Report, Any]:
         events, memory, code = self.finder.find(lane, memory)

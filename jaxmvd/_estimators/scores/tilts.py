@@ -138,8 +138,7 @@ class _Count(Tilt):
         (uniform, *others, last), tangent = given, tangents[self.reads[-1]]
         shape = counts.unspread(self.node.args[-1])[1]
         last, tangent = (jnp.reshape(x, shape) for x in (last, tangent))
-        tangent, change, tilted = self._tilt(others, last, tangent, step, side
-        )
+        tangent, change, tilted = self._tilt(others, last, tangent, step, side)
         common = None
         if isinstance(self._law, laws.CategoricalLaw):
             common = jnp.minimum(*lax.all_gather(tilted, SIDES))
