@@ -119,6 +119,8 @@ def loop(
     tape = limit * first.fault.size * (plan.step_size + 4 * plan.estimator.copies)
     if limit == 0:
         return start
+    if not plan.reverse and plan.tangents:
+        return lax.while_loop(unfinished, advance, start)
     if first.alive is None and not (plan.reverse and tape > _LONGEST_TAPE):
         return lax.scan(lambda x, _: (advance(x), None), start, length=limit)[0]
     if not plan.reverse:
