@@ -18,11 +18,12 @@ from jaxtyping import Array, Int
 
 from . import bits
 from .equations import rebind
+from .folds import total
 from .hints import store
 
 # The longest axis whose rows are chosen among.
 _SHORT = 32
-# The most rows that are added one by one.
+# The most numbers in a shared factor that is taken row by row.
 _FEW = 8
 
 
@@ -128,10 +129,10 @@ def _sum(equation: Any, operands: list[Laid], _: int) -> Array:
 
 
 def _added(value: Array, axes: Sequence[int]) -> Array:
-    """A few rows are added one by one, since XLA would call a library."""
-    if len(axes) != 1 or not 0 < value.shape[axes[0]] <= _FEW or value.itemsize < 4:
+    """By slices, since XLA would call a library."""
+    if value.size == 0 or value.itemsize < 4:
         return lax.reduce_sum(value, tuple(axes))
-    return functools.reduce(lax.add, jnp.unstack(value, axis=axes[0]))
+    return total(value, axes)
 
 
 def _fold_in(equation: Any, operands: list[Laid], lanes: int) -> Array | None:

@@ -191,7 +191,10 @@ def _unless_continuous(
     if not jnp.issubdtype(plus.dtype, jnp.floating):
         return plus
     below, above = plus_below - minus, plus - minus_above
-    meet = ((below <= 0) & (above >= 0)) | ((below >= 0) & (above <= 0))
+    meet = ((below < 0) & (above > 0)) | ((below > 0) & (above < 0))
+    # A formula can itself jump at the root, as a quotient with a tiny floor does.
+    near = abs(below + above) <= jnp.finfo(plus.dtype).eps ** 0.5 * (1 + abs(plus))
+    meet |= ((below == 0) | (above == 0)) & near
     return jnp.where(meet, minus, plus)
 
 

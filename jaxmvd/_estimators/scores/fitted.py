@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._analysis.sites import Sites
 from ..._core.faults import Code, least
-from ..._core.folds import fold
+from ..._core.folds import total
 from ..._core.hints import tangent_only
 from ..._graph.nodes import Node
 from ..._graph.program import Program
@@ -172,7 +172,7 @@ class FittedScore(Scoring):
         if carried.tape is None:
             return None, least([])
         weights = self._weigh(carried, counted)
-        later = fold(weights.rows * carried.tape.scores[:, None], "sum", [0])
+        later = total(weights.rows * carried.tape.scores[:, None], [0])
         return self._terms(weights.start * carried.tape.start[0][None] + later), least(
             []
         )
