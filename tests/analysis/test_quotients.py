@@ -37,6 +37,12 @@ RIGHT = {
         lambda x, s: jnp.where(relu(x) > 0, jnp.minimum(relu(x), s) / relu(x), 0),
         filled,
     ),
+    "a guard and a floor": (
+        lambda x, s: jnp.where(
+            relu(x) > 0, jnp.minimum(relu(x), s) / jnp.maximum(relu(x), 1e-30), 0
+        ),
+        filled,
+    ),
     "a share that is lost": (
         lambda x, s: jnp.where(x > 0, relu(x - s) / x, 0),
         lambda x: (x > 0) - filled(x),

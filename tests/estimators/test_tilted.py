@@ -197,3 +197,23 @@ def test_a_chance_that_a_moving_state_sets():
 
     assert_tilted(loss, [0.3, 0.65])
     assert_matches(loss, [0.3, 0.65], oracle)
+
+
+@pytest.mark.slow
+def test_a_law_need_make_no_sense_where_it_is_not_drawn():
+    def draw(t, key):
+        def wait():
+            return mvd.Exponential(jnp.where(wanted, t[1], -1)).sample(keys[1], (8,))
+
+        keys = jr.split(key)
+        wanted = jr.bernoulli(keys[0], 0.5)
+        return jax.lax.cond(wanted, wait, lambda: jnp.zeros(8))
+
+    def oracle(t):
+        chance = np.exp(-t[1])
+        mean = 4 * chance
+        variance = mean_square([1], chance, 8) / 2 - mean**2
+        return t[0] * (12 * variance + (12 * mean) ** 2)
+
+    assert_tilted(counting(draw, 1.0), [0.4, 0.7])
+    assert_matches(counting(draw, 1.0), [0.4, 0.7], oracle)

@@ -69,16 +69,11 @@ class Surprises:
         """`own` holds those of the process's own site."""
         self._own = [own] if own else []
         self._sources = list(_sources(program))[:_MOST_SURPRISES] if needed else []
-        read = self._read = [
-            x for draw, gates in self._sources for x in (draw, *draw.args, *gates)
-        ]
+        read = [x for draw, gates in self._sources for x in (draw, *draw.args, *gates)]
         read += self._own
-        self.count: int = jax.eval_shape(self._found, {x: x.struct for x in read}).size
+        self.count: int = jax.eval_shape(self.read, {x: x.struct for x in read}).size
 
     def read(self, fixed: Values) -> Float[Array, " surprises"]:
-        return self._found({x: fixed[x] for x in self._read})
-
-    def _found(self, fixed: Values) -> Float[Array, " surprises"]:
         found = [_pieces(fixed[x].astype(float), _MOST_SURPRISES) for x in self._own]
         share = _MOST_SURPRISES // max(len(self._sources), 1)
         for draw, gates in self._sources:

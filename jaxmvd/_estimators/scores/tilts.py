@@ -27,6 +27,7 @@ from ..._graph.evaluate import Values, evaluate
 from ..._graph.nodes import Node, mask
 from ..._graph.operations import FROZEN
 from ..._graph.program import Program, Sample
+from ..._tracing.unchecked import unchecked
 from . import counts
 
 # The name of the `vmap` over the two copies of a pair.
@@ -143,8 +144,7 @@ class _Count(Tilt):
         if isinstance(self._law, laws.CategoricalLaw):
             common = jnp.minimum(*lax.all_gather(tilted, SIDES))
         outcome = store(self._outcome(uniform, others, tilted, common))
-        evidence = self._evidence(outcome, others, last, tangent, change)
-        return outcome, evidence
+        return outcome, self._evidence(outcome, others, last, tangent, change)
 
     def _tilt(
         self, others: list[Array], last: Array, tangent: Array, step: Array, side: Array
@@ -253,7 +253,8 @@ class _Held(Tilt):
             found = evaluate([self.node, *self._draws], known)
             drawn = [found[x] for x in (self.node, *self._draws)]
         drawn = store(drawn)
-        return drawn[0], self._evidence(drawn, own, arrays, tangents, changes)
+        evidence = unchecked(self._evidence, drawn, own, arrays, tangents, changes)
+        return drawn[0], evidence
 
     def _tilt(
         self, arrays: Values, tangents: Values, step: Array, side: Array
