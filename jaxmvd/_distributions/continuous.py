@@ -250,7 +250,11 @@ class Gamma(Builtin):
 
     def survival(self, value: ArrayLike) -> Reals:
         concentration, rate = self._checked()
-        return gammaincc(concentration, rate * jnp.maximum(value, 0))
+        scaled = rate * jnp.maximum(value, 0)
+        # The slope at 0 may be infinite or NaN, and would spoil even a zero cotangent.
+        with jax.named_scope("jaxmvd_continuous"):
+            scaled = jnp.where(scaled == 0, 0, scaled)
+        return gammaincc(concentration, scaled)
 
     def cdf(self, value: ArrayLike) -> Reals:
         concentration, rate = self._checked()

@@ -230,3 +230,18 @@ def test_a_tariff_and_a_horizon_that_both_move():
 @pytest.mark.slow
 def test_a_tariff_that_begins_at_the_horizon_is_refused():
     assert_refused(tariff(1), 1.0, "exactly at a time of the horizon")
+
+
+def test_a_gamma_clock_that_is_off_while_times_move():
+    """Its stored law is then all 0, and many parameters take reverse mode through it."""
+
+    def loss(parts, key):
+        def clocks(*_):
+            return [mvd.Uniform(0.0, parts.sum()), mvd.Gamma(2.0, 2.0)]
+
+        system = mvd.EventSystem(
+            clocks, lambda n: [n == 0, n == 1], lambda n, *_: n + 1, 0, lambda n: n < 2
+        )
+        return mvd.expect(system, mvd.Until(lambda n: n == 2), key, paths=4096)
+
+    assert_gradient(loss, jnp.full(16, 0.1), np.full(16, 0.5), value=1.8)
