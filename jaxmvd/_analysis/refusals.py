@@ -294,6 +294,16 @@ def cancels(node: Node) -> Problem:
     )
 
 
+def mixed_sum(node: Node) -> Problem:
+    return Problem(
+        Kind.BIAS,
+        f"A parameter moves this comparison{quote(node.source)}of a sum whose terms have "
+        "both signs, but no continuous draw does, so the expectation is a staircase "
+        "whose slope says nothing. Draw real numbers from a distribution, and not from "
+        f"whole numbers or bits. Otherwise {_RANDOMISE}.",
+    )
+
+
 def out_of_range(node: Node) -> Problem:
     return Problem(
         Kind.BIAS,

@@ -1,5 +1,6 @@
 """Refuse the jumps that no site would account for, and pass those that need none."""
 
+import functools
 from collections.abc import Iterator
 
 import jax.numpy as jnp
@@ -17,6 +18,8 @@ from .dependence import Dependence, moved_jumps, upstream
 _KEEP_SIGNS = frozenset(
     "const state mul div abs square sqrt pow integer_pow exp".split()
 )
+# Terms of one sign add up to at least this share of their sizes, whatever the rounding.
+_KEPT = 0.99
 
 
 def refuse_unseen(program: Program, stage: Stage, dependence: Dependence) -> Stage:
@@ -25,6 +28,8 @@ def refuse_unseen(program: Program, stage: Stage, dependence: Dependence) -> Sta
     for node in jumps:
         if node.op not in (DRAW, FROZEN, LEVEL) and not is_comparison(node):
             raise refusals.hidden_jump(node)
+        if is_comparison(node) and dependence.noisy.isdisjoint(node.args):
+            checks += _mixed_sums(program, node, dependence)
     for node in program.graph.ancestry(stage.results):
         if not node.varies or node not in dependence.moving:
             continue
@@ -73,13 +78,10 @@ def _terms(node: Node, *, stopped: bool, depth: int = 6) -> Iterator[tuple[Node,
             yield from _terms(arg, stopped=stopped or stops, depth=depth - 1)
 
 
-def guard_checks(
+def _guarded(
     program: Program, comparison: Node, dependence: Dependence
-) -> list[Check] | None:
-    """For a test of whether a product is 0, as `rate * (n > 0) > 0` is, or else None.
-
-    No small change in a parameter flips it, unless that parameter is itself 0.
-    """
+) -> set[Node] | None:
+    """What moves in a test of whether a product is 0, as `rate * (n > 0) > 0` is."""
     sides = [side for side in comparison.args if known_sign(side) != "0"]
     nodes = upstream(program, sides, dependence.moving.__contains__) & dependence.moving
 
@@ -90,6 +92,35 @@ def guard_checks(
         return node.op in _KEEP_SIGNS or row.picks or row.role is Role.ACCUMULATES
 
     if len(sides) != 1 or not all(keeps_signs(x) for x in nodes if x.varies):
+        return None
+    return nodes
+
+
+def _mixed_sums(
+    program: Program, comparison: Node, dependence: Dependence
+) -> Iterator[Check]:
+    """A sum in such a test keeps its sign only while its terms have one."""
+    for node in sorted(_guarded(program, comparison, dependence) or ()):
+        sums = node.op == "add" or operation(node).role is Role.ACCUMULATES
+        if sums and node.varies and comparison.descends(node):
+            test = functools.partial(_cancels, node)
+            bad = Builder(program.graph).call(test, *node.args)
+            yield Check(bad, refusals.mixed_sum(comparison))
+
+
+def _cancels(total: Node, *operands: Array) -> Array:
+    assert total.run is not None
+    return jnp.any(abs(total.run(*operands)) < _KEPT * total.run(*map(abs, operands)))
+
+
+def guard_checks(
+    program: Program, comparison: Node, dependence: Dependence
+) -> list[Check] | None:
+    """For a test of whether a product is 0, or else None.
+
+    No small change in a parameter flips it, unless that parameter is itself 0.
+    """
+    if (nodes := _guarded(program, comparison, dependence)) is None:
         return None
     call = Builder(program.graph).call
     consts = [x for x in dependence.seeds if x in nodes and x.op == "const"]

@@ -10,7 +10,7 @@ from scipy import stats
 import jaxmvd as mvd
 from examples import integer_policy
 
-from ..measure import assert_matches
+from ..measure import assert_matches, assert_refused
 from ..models import once
 
 KEY = jax.random.key(0)
@@ -137,3 +137,11 @@ def test_a_threshold_on_an_integer():
 def test_the_remedy_of_a_randomised_threshold_finds_the_best_integer_policy():
     found, best = integer_policy.main()
     assert found == best
+
+
+def test_a_sum_of_both_signs_is_no_guard():
+    def cost(t, key):
+        point = jax.random.randint(key, (2,), -(10**6), 10**6) / 1e6
+        return (jnp.array([t, 1.0]) @ point > 0) * point[0]
+
+    assert_refused(once(cost), 0.7, "both signs")
