@@ -35,6 +35,7 @@ from . import deadlines, refusals
 from .dependence import Condition, Dependence, find_conditions, moved_jumps, upstream
 from .factors import factors, sign_check, with_signs
 from .fresh_noise import FreshNoise
+from .meetings import meetings
 from .pivots import candidates
 from .quotients import Quotients, Ratio, ratios
 
@@ -170,6 +171,10 @@ class _Edges:
         """For a jump at 0 / 0 whose size phantoms could not read."""
         yield from self._quotients.cancellations(ratio, needs, comparisons)
         node, above, below, _ = ratio
+        if self._suspects(below, sizes=True):
+            yield from meetings(
+                self._graph, self._quotients, self._dependence, ratio, needs
+            )
         if self._dependence.both(above) and self._is_tested_at_zero(node, below):
             test = functools.partial(_both_zero, [case for _, case in needs])
             bad = self._builder.call(test, above, below, [x for x, _ in needs])

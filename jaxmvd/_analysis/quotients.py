@@ -30,6 +30,8 @@ _SMOOTH = frozenset(
 
 # The values with which one may reach 0, and whether it may kink as each passes 0.
 Zeros = dict[Node, bool]
+# A value that is 0 on a kink, or two that are equal there.
+Kink = tuple[Node, ...]
 
 
 class Ratio(NamedTuple):
@@ -80,6 +82,33 @@ class Quotients:
             x
             for x in shared
             if not any(x is not y and x in self.zeros(y) for y in shared)
+        ]
+
+    def unshared_kinks(self, ratio: Ratio) -> list[Kink]:
+        """Those of either side, but for values that are seen to take both sides to 0."""
+        above, below = self.zeros(ratio.above), self.zeros(ratio.below)
+        root = ratio.root and sign(ratio.below) is not Sign.ANY
+        found = {
+            (x,)
+            for zeros in (above, below)
+            for x, kinks in zeros.items()
+            if (kinks or (root and zeros is below)) and not self.zeros(x).keys() - {x}
+        }
+        seen, pending = set(), [ratio.above, ratio.below]
+        while pending:
+            if (node := pending.pop()) in seen:
+                continue
+            seen.add(node)
+            pending += _carrying(node)
+            if node.op in ("abs", "max", "min") and "trusted" not in node.params:
+                found.add(tuple(x for x in node.args if known_sign(x) != "0"))
+        shared = above.keys() & below.keys()
+        return [
+            kink
+            for kink in sorted(found)
+            if any(map(self._dependence.moving.__contains__, kink))
+            if len(kink) > 1
+            or (sign(kink[0]) is Sign.ANY and shared.isdisjoint(self.zeros(kink[0])))
         ]
 
     def cancellations(
@@ -190,5 +219,6 @@ def _carrying(node: Node) -> Sequence[Node]:
             [node.args[guard[1]]] if guard and node.args[guard[1]] is guard[0] else ()
         )
     alone = len(node.args) == 1 and node.args[0].real and node.op != "get"
-    copies = alone and row.copies and node.args[0].size == node.size
+    copies = alone and (row.copies or node.op == "reduce_sum")
+    copies = copies and node.args[0].size == node.size
     return node.args[:1] if copies or node.op in _KINKS | _SMOOTH else ()

@@ -294,6 +294,16 @@ def cancels(node: Node) -> Problem:
     )
 
 
+def meets_at_zero(node: Node) -> Problem:
+    return Problem(
+        Kind.BIAS,
+        f"This quotient{quote(node.source)}jumps where its two sides reach 0 together, "
+        "and a parameter moves that point. Compute the difference once and use it on "
+        "both sides, as in `d / abs(d)`, or write the jump with `jnp.sign` or "
+        "`jnp.where`.",
+    )
+
+
 def mixed_sum(node: Node) -> Problem:
     return Problem(
         Kind.BIAS,

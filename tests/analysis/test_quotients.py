@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax import lax
 from jax import random as jr
 from jax.nn import relu
@@ -47,8 +48,20 @@ RIGHT = {
     "a reciprocal": (lambda x, _: x * (1 / abs(x)), np.sign),
     "a reciprocal root": (lambda x, _: x * lax.rsqrt(x * x), np.sign),
     "a negative power": (lambda x, _: x * abs(x) ** -1.0, np.sign),
+    "a norm of one number": (
+        lambda x, _: (x / jnp.linalg.norm(x[None])).sum(),
+        np.sign,
+    ),
+    "two zeros apart": (
+        lambda x, _: jnp.arctan((x - 0.5) / abs(1 - x)),
+        lambda x: np.arctan2(x - 0.5, abs(1 - x)),
+    ),
+    "a zero with no jump": (
+        lambda x, _: (x - 1) ** 2 / abs(1 - x),
+        lambda x: abs(x - 1),
+    ),
 }
-QUICK = "a fill rate", "a share of gains", "a reciprocal root"
+QUICK = "a fill rate", "a share of gains", "a reciprocal root", "a zero with no jump"
 
 
 @named("function, mean", RIGHT, slow=RIGHT.keys() - QUICK)
@@ -96,3 +109,24 @@ def test_a_difference_that_stays_away_from_0():
         return stats.norm.expect(lambda x: filled(6 + 0.5 * x), loc=t, lb=-9, ub=9)
 
     assert_matches(model(function), 0.3, exact)
+
+
+MEETINGS = {
+    "mirrored": lambda x, s: (x - s) / abs(s - x),
+    "a factor": lambda x, _: (x**2 - 1) / abs(x - 1),
+    "a root": lambda x, s: (2 * x - 2 * s) / jnp.sqrt((x - s) ** 2),
+    "a reciprocal root": lambda x, s: (s - x) * lax.rsqrt((x - s) ** 2),
+    "a kink above": lambda x, s: abs(x - s) / (s - x),
+    "two parts": lambda x, s: relu(x - s) / (relu(x - s) + relu(s - x)),
+    "a range": lambda x, s: (
+        (jnp.maximum(x, s) - s) / (jnp.maximum(x, s) - jnp.minimum(x, s))
+    ),
+    "a vector": lambda x, s: (
+        (jnp.stack([x, 2 * x]) - s) / abs(s - jnp.stack([x, 2 * x]))
+    ).sum(),
+}
+
+
+@pytest.mark.parametrize("function", MEETINGS.values(), ids=MEETINGS)
+def test_zeros_that_meet_under_two_spellings_are_refused(function):
+    assert_refused(model(function), 0.3, "difference once")
