@@ -294,6 +294,26 @@ def cancels(node: Node) -> Problem:
     )
 
 
+def meets_at_zero(node: Node) -> Problem:
+    return Problem(
+        Kind.BIAS,
+        f"This quotient{quote(node.source)}jumps where its two sides reach 0 together, "
+        "and a parameter moves that point. Compute the difference once and use it on "
+        "both sides, as in `d / abs(d)`, or write the jump with `jnp.sign` or "
+        "`jnp.where`.",
+    )
+
+
+def mixed_sum(node: Node) -> Problem:
+    return Problem(
+        Kind.BIAS,
+        f"A parameter moves this comparison{quote(node.source)}of a sum whose terms have "
+        "both signs, but no continuous draw does, so the expectation is a staircase "
+        "whose slope says nothing. Draw real numbers from a distribution, and not from "
+        f"whole numbers or bits. Otherwise {_RANDOMISE}.",
+    )
+
+
 def out_of_range(node: Node) -> Problem:
     return Problem(
         Kind.BIAS,
