@@ -169,8 +169,8 @@ def shape_of(clock: Any, number: int) -> tuple[int, ...]:
 def _draw_type(clock: Distribution) -> jax.ShapeDtypeStruct:
     if is_elementwise(clock):
         shapes = map(np.shape, jax.tree.leaves(clock))
-        scalar = jax.tree.map(lambda _: jax.ShapeDtypeStruct((), float), clock)
-        leaves, tree = jax.tree.flatten(scalar)
+        number = jax.ShapeDtypeStruct((), jnp.result_type(float))
+        leaves, tree = jax.tree.flatten(jax.tree.map(lambda _: number, clock))
         dtype = _scalar_type(tree, tuple(leaves))
         return jax.ShapeDtypeStruct(np.broadcast_shapes(*shapes), dtype)
     return jax.eval_shape(lambda: jnp.asarray(clock.sample(jax.random.key(0))))
