@@ -38,6 +38,7 @@ _WHOLE = {
     "searchsorted": 2,
     "_interp": 3,
 }
+_MODES = lax.GatherScatterMode
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,6 +143,9 @@ class Builder:
             return args
         if name == "clamp":
             return [self.call(_clamp, *args, scope=scope)]
+        if name == "gather" and params["mode"] is _MODES.PROMISE_IN_BOUNDS:
+            # An index out of range is clipped, but reverse mode would drop its slope.
+            equation = equation.replace(params=params | {"mode": _MODES.CLIP})
         if name == "convert_element_type" and params["new_dtype"] == args[0].dtype:
             return args
         return self.bind(equation, args, scope)

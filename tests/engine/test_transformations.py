@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.flatten_util import ravel_pytree
+from scipy import stats
 
 import jaxmvd as mvd
 from jaxmvd._engine import chunks, loop, rule
@@ -225,3 +226,17 @@ def test_a_gradient_reaches_the_parameters_of_a_distribution():
     loss = models.once(lambda law, key: law.sample(key) > 1)
     density = np.exp(-(0.5**2) / 2) / np.sqrt(2 * np.pi) / 2
     assert_gradient(loss, mvd.Normal(0.0, 2.0), [density, density / 2])
+
+
+@pytest.mark.parametrize("entries", [pytest.param(12, marks=pytest.mark.slow), 13])
+def test_a_table_that_is_read_past_its_end(entries):
+    """JAX reads the last entry there, and its own reverse mode drops that slope."""
+
+    def loss(table, key):
+        def step(state, key):
+            return state, table[mvd.Poisson(12.0).sample(key, (2,))].sum()
+
+        return mvd.expect(mvd.Chain(step, 0), 1, key, paths=1024)
+
+    chances = stats.poisson.pmf(range(entries - 1), 12)
+    assert_gradient(loss, jnp.ones(entries), 2 * np.append(chances, 1 - chances.sum()))
