@@ -21,6 +21,7 @@ from .._estimators.scores.tilted import TiltedPairs
 from .._estimators.scores.tilts import SIDES, Evidence
 from .._graph.evaluate import Values, careful, evaluate
 from .._graph.nodes import Node, mask
+from .._graph.program import Stage
 from .stepper import START, noise_nodes
 from .sums import Sum
 
@@ -138,12 +139,12 @@ def _take(
             duals.values[tilt.node] = value
             found.append(evidence)
         duals.compute(stage.targets)
-        evidence = Evidence(*jnp.zeros(4))
+        evidence = Evidence(*jnp.zeros(5))
         for tilt, more in zip(tilts, found, strict=True):
             counts = holds(tilt.conditions, duals.values)
             evidence = Evidence(*map(jnp.add, evidence, _kept(counts, more)))
         outcome = read_outcome(stage, duals.values, faults, phantom=True)
-        return _following(estimator, stage, duals, outcome, evidence, copy)
+        return _following(estimator, stage, duals, outcome, evidence, size, copy)
 
     def every(sizes: Array, sides: Array, lane: Any, copies: Any) -> _Copy:
         pair = jax.vmap(one, (None, None, 0, None, 0), axis_name=SIDES)
@@ -164,10 +165,11 @@ def _kept(flag: Any, values: Any) -> Any:
 
 def _following(
     estimator: TiltedPairs,
-    stage: Any,
+    stage: Stage,
     duals: _Duals,
     outcome: Outcome,
     evidence: Evidence,
+    size: Array,
     copy: _Copy | None,
 ) -> _Copy:
     program = estimator.program
@@ -189,6 +191,6 @@ def _following(
         alive = alive & ~outcome.done & (fault == CLEAR)
         kept = functools.partial(jnp.where, alive)
         state, tangents = jax.tree.map(kept, (state, tangents), copy[:2])
-    evidence = Evidence(*map(jnp.add, copy.evidence, evidence))
+    evidence = copy.evidence.then(evidence, size)
     fault = jnp.minimum(copy.fault, fault)
     return _Copy(state, tangents, copy.sums.add(terms), evidence, alive, fault)

@@ -232,6 +232,7 @@ def test_a_tariff_that_begins_at_the_horizon_is_refused():
     assert_refused(tariff(1), 1.0, "exactly at a time of the horizon")
 
 
+@pytest.mark.slow
 def test_a_gamma_clock_that_is_off_while_times_move():
     """Its stored law is then all 0, and many parameters take reverse mode through it."""
 

@@ -17,6 +17,8 @@ from .tilts import Evidence
 # One pair in so many is not tilted, which bounds every weight.
 _UNTILTED = 16
 _TILTED = 1 - 1 / _UNTILTED
+# A score of this many deviations shows that the pilot has missed some kind of path.
+_WILD = 8
 
 
 class Pilot(NamedTuple):
@@ -85,22 +87,24 @@ class Design:
         """For each cost, an estimate for each path, laid out [tangents, ..., paths]."""
         of_total, of_slope = _weights(evidence, self.steps[:, None], self.sides)
         usual = self._each(self._mean(self._pilot.scores**2), self._repeats)
-        # The score is a martingale, so its square and its `squares` have one mean.
+        # The score is a martingale, so `early` times it has the mean of `squares`.
         excess = evidence.squares - usual[:, None]
-        control = (of_total * evidence.score - of_slope * excess).sum(1) - usual
+        control = (of_total * evidence.early - of_slope * excess).sum(1) - usual
+        wild = (self.steps[:, None] * abs(evidence.score) > _WILD).any(1)
         rows = []
         for total, slope, *pilot in zip(totals, slopes, *self._pilot[:2], strict=True):
             level, typical = (self._each(self._mean(x), self._repeats) for x in pilot)
             terms = spread(of_total, total.ndim) * (total - level)
             terms += spread(of_slope, total.ndim) * (slope - typical[:, None])
             row = typical + terms.sum(1)
-            row -= self._explained(row, spread(control * self.steps, row.ndim))
+            each = (spread(x, row.ndim) for x in (control * self.steps, wild))
+            row -= self._explained(row, *each)
             row = row.reshape(*row.shape[:-1], -1, self._repeats).mean(-1)
             rows.append(row.astype(total.dtype))
         return rows
 
-    def _explained(self, row: Array, control: Array) -> Array:
-        """Each half of a group takes the coefficient that the other half gives."""
+    def _explained(self, row: Array, control: Array, wild: Array) -> Array:
+        """Each half of a group takes the coefficient that the other gives, if none is `wild`."""
 
         def halves(x: Array) -> Array:
             return x.reshape(*x.shape[:-1], -1, self._group * self._repeats // 2, 2)
@@ -108,15 +112,13 @@ class Design:
         used = halves(self._tilted & jnp.repeat(self._counted, self._repeats))
 
         def mean(x: Array) -> Array:
-            return jnp.where(used, x, 0).sum(-2, keepdims=True) / used.sum(
-                -2, keepdims=True
-            )
+            return jnp.mean(x, -2, keepdims=True, where=used)
 
         x, y = (one - mean(one) for one in map(halves, (control, row)))
-        slope = (mean(x * y) / mean(x * x))[..., ::-1]
-        return (jnp.where(jnp.isfinite(slope), slope, 0) * halves(control)).reshape(
-            row.shape
-        )
+        wild = halves(wild).any(-2, keepdims=True)
+        slope = jnp.where(wild, 0, mean(x * y) / mean(x * x))[..., ::-1]
+        slope = jnp.where(jnp.isfinite(slope), slope, 0)
+        return (slope * halves(control)).reshape(row.shape)
 
 
 def _weights(evidence: Evidence, step: Array, side: Array) -> tuple[Array, Array]:

@@ -18,6 +18,8 @@ from .tilts import find_tilts
 
 # About how many pairs a path has, over all the parameters.
 _PAIRS = 4
+# Half as many if the state has more numbers than this, since they would leave the cache.
+_LARGE = 256
 
 
 class _Carried(NamedTuple):
@@ -45,7 +47,8 @@ class TiltedPairs(Scoring):
             for first, one in self._stages.items()
         }
         tangents = sum(node.size for node in differentiated)
-        self.repeats = -(-_PAIRS // tangents)
+        large = sum(leaf.size for leaf in self.program.state) > _LARGE
+        self.repeats = -(-_PAIRS // (tangents * (1 + large)))
         self.copies = 2 * self.repeats * tangents
 
     def settle(

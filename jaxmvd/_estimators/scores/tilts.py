@@ -34,6 +34,8 @@ from . import counts
 SIDES = "sides"
 # A chance, a rate or a scale changes by at most this share of itself.
 _MOST = 0.75
+# In units of the variance of the score of a usual path.
+_MOST_SQUARES = 4
 
 
 class Evidence(NamedTuple):
@@ -41,13 +43,21 @@ class Evidence(NamedTuple):
 
     Attributes:
         plus, minus: Of their log-likelihood ratios under the two tilts.
-        score, squares: Of their scores, and of the squares of these.
+        score: Of their scores.
+        early, squares: Of the scores, and of their squares, until those have grown large.
     """
 
     plus: Float[Array, "..."]
     minus: Float[Array, "..."]
     score: Float[Array, "..."]
+    early: Float[Array, "..."]
     squares: Float[Array, "..."]
+
+    def then(self, more: "Evidence", step: Array) -> "Evidence":
+        """The stop bounds a control on a kind of path that the pilot has missed."""
+        going = step * step * self.squares < _MOST_SQUARES
+        more = Evidence(*more[:3], *(jnp.where(going, x, 0) for x in more[3:]))
+        return Evidence(*map(jnp.add, self, more))
 
 
 class Tilt(abc.ABC):
@@ -108,7 +118,7 @@ def _share(change: Array, whole: Array) -> Array:
 
 
 def _summed(score: Array, *ratios: Array) -> Evidence:
-    parts = *ratios, score, score * score
+    parts = *ratios, score, score, score * score
     return Evidence(*(part.sum().astype(float) for part in parts))
 
 
@@ -213,7 +223,7 @@ def _of_choices(
     score, share = (_share(x, probs) for x in (tangent, change))
     excess = change.sum(-1, keepdims=True)
     plus, minus = (jnp.log((1 + x * share) / (1 + x * excess)) for x in (1, -1))
-    parts = plus, minus, score, score * score
+    parts = plus, minus, score, score, score * score
     return Evidence(
         *(jnp.where(times > 0, times * x, 0).sum().astype(float) for x in parts)
     )
