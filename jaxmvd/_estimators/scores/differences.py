@@ -104,7 +104,7 @@ class Design:
         return rows
 
     def _explained(self, row: Array, control: Array, wild: Array) -> Array:
-        """Each half of a group takes the coefficient that the other gives, if none is `wild`."""
+        """Each half of a group takes the other's coefficient, unless that is `wild`."""
 
         def halves(x: Array) -> Array:
             return x.reshape(*x.shape[:-1], -1, self._group * self._repeats // 2, 2)
