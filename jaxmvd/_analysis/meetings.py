@@ -5,6 +5,7 @@ decides the quotient beside it. The running program looks for it instead: each p
 its noise on to the kink by Newton's method, and reads the quotient on both sides.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
 
@@ -50,10 +51,23 @@ def meetings(
 
     shared = noise(ratio.above) & noise(ratio.below)
     for kink in quotients.unshared_kinks(ratio):
+        # The two elements of an extreme are newer than `dependence`.
+        newer = (x for x in graph.ancestry(kink) if not ratio.node.descends(x))
+        dependence = dataclasses.replace(
+            dependence,
+            noisy=dependence.noisy.union(x for x in newer if x.real and x.varies),
+        )
         if noise(*kink) and noise(*kink) <= shared:
             probe = _probe(graph, dependence, ratio, kink)
             bad = Builder(graph).call(where_needed, probe, [x for x, _ in needs])
             yield Check(bad, refusals.meets_at_zero(ratio.node), signed=True)
+
+
+def is_jump(quotient: Array) -> Array:
+    """From readings on the two sides of a point, then on both at an eighth as far."""
+    far, near = quotient[0] - quotient[1], quotient[2] - quotient[3]
+    stays = abs(far - near) < abs(near) / 4
+    return stays & (abs(near) > _LEAST_JUMP * abs(quotient).max(0))
 
 
 def _sources(nodes: Sequence[Node], dependence: Dependence) -> set[Node]:
@@ -135,15 +149,13 @@ def _jumps(
         return read([x + place.astype(x.dtype) * (y - x) for x, y in pairs])
 
     gap, above, below, quotient = jax.vmap(beside)(jnp.asarray(_PLACES))
-    far, near = quotient[3] - quotient[4], quotient[5] - quotient[6]
     flags = (
         abs(gap[0]) < _LEFT * abs(gap[1]),
         # Floats resolve the least of the distances, so rounding makes no jump.
         abs(16 * gap[7] - gap[5]) < abs(gap[5]) / 4,
         abs(above[0]) < _LEFT * abs(above[1:3]).max(0),
         abs(below[0]) < _LEFT * abs(below[1:3]).min(0),
-        (abs(far - near) < abs(near) / 4)
-        & (abs(near) > _LEAST_JUMP * abs(quotient[3:7]).max(0)),
+        is_jump(quotient[3:7]),
     )
     each = (x if x.shape == chosen.shape else x.any() for x in flags)
     return functools.reduce(jnp.logical_and, each, chosen), root

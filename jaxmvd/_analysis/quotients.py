@@ -94,19 +94,23 @@ class Quotients:
             for x, kinks in zeros.items()
             if (kinks or (root and zeros is below)) and not self.zeros(x).keys() - {x}
         }
+        pairs: set[Kink] = set()
         seen, pending = set(), [ratio.above, ratio.below]
         while pending:
             if (node := pending.pop()) in seen:
                 continue
             seen.add(node)
-            pending += _carrying(node)
+            pending += carrying(node)
             if node.op in ("abs", "max", "min") and "trusted" not in node.params:
                 found.add(tuple(x for x in node.args if known_sign(x) != "0"))
+            elif _is_extreme_of_two(node) and self._dependence.both(node):
+                pair = functools.partial(_two_elements, node.params["axes"])
+                pairs.add(Builder(self._graph).call(pair, node.args[0]))
         shared = above.keys() & below.keys()
         return [
             kink
-            for kink in sorted(found)
-            if any(map(self._dependence.moving.__contains__, kink))
+            for kink in sorted(found | pairs)
+            if kink in pairs or any(map(self._dependence.moving.__contains__, kink))
             if len(kink) > 1
             or (sign(kink[0]) is Sign.ANY and shared.isdisjoint(self.zeros(kink[0])))
         ]
@@ -143,14 +147,14 @@ class Quotients:
         pending = [value]
         while pending:
             top = pending[-1]
-            if missing := [x for x in _carrying(top) if x not in self._zeros]:
+            if missing := [x for x in carrying(top) if x not in self._zeros]:
                 pending += missing
             else:
                 self._zeros[pending.pop()] = {top: False, **self._inherited(top)}
         return self._zeros[value]
 
     def _inherited(self, node: Node) -> Zeros:
-        operands = [self._zeros[x] for x in _carrying(node)]
+        operands = [self._zeros[x] for x in carrying(node)]
         either = {
             x: any(one.get(x, False) for one in operands) for z in operands for x in z
         }
@@ -200,13 +204,24 @@ class Quotients:
         return call(signs, value, *terms, [which for which, _ in needs])
 
 
+def _is_extreme_of_two(node: Node) -> bool:
+    extreme = node.op in ("reduce_max", "reduce_min") and "trusted" not in node.params
+    return extreme and node.args[0].size == 2 * node.size
+
+
+def _two_elements(axes: Sequence[int], array: Array) -> tuple[Array, ...]:
+    rows = jnp.moveaxis(array, axes, range(len(axes)))
+    rows = rows.reshape(2, *rows.shape[len(axes) :])
+    return rows[0], rows[1]
+
+
 def _is_reciprocal(node: Node) -> bool:
     if node.op == "pow":
         return known_sign(node.args[1]) == "-"
     return node.op == "rsqrt" or (node.op == "integer_pow" and node.params["y"] < 0)
 
 
-def _carrying(node: Node) -> Sequence[Node]:
+def carrying(node: Node) -> Sequence[Node]:
     """The operands whose zeros `node` may have."""
     row = operation(node)
     if not (node.real and node.varies) or _is_reciprocal(node):
