@@ -34,10 +34,12 @@ from .._tracing.sources import quote
 from . import deadlines, refusals
 from .dependence import Condition, Dependence, find_conditions, moved_jumps, upstream
 from .factors import factors, sign_check, with_signs
+from .flags import both_zero, lost, where_needed
 from .fresh_noise import FreshNoise
 from .meetings import meetings
 from .pivots import candidates
 from .quotients import Quotients, Ratio, ratios
+from .vanishing import with_vanishing
 
 # A divisor is kept this far from 0. Its square is still a normal float32.
 _LEAST = 1e-15
@@ -46,7 +48,8 @@ _ORDERS = "argmax", "argmin", "sort", "top_k"
 
 def with_edges(program: Program, dependence: Dependence) -> Program:
     edges = _Edges(program, dependence)
-    return program.map_stages(edges.checked).rewrite(edges.explicit)
+    checked = with_vanishing(program.map_stages(edges.checked), dependence)
+    return checked.rewrite(edges.explicit)
 
 
 class _Edges:
@@ -131,7 +134,7 @@ class _Edges:
             if not (hidden or self._may_be_nan(node)):
                 continue
             needs = sorted(conditions[node])
-            test = functools.partial(_lost, [case for _, case in needs], hidden)
+            test = functools.partial(lost, [case for _, case in needs], hidden)
             floats = [arg for arg in maker(node).args if arg.real]
             operands = node, floats, [x for x, _ in needs], direct if hidden else []
             bad = self._builder.call(test, *operands)
@@ -149,7 +152,7 @@ class _Edges:
         if OUT_OF_RANGE in node.params and node.op == "eq":
             yield from self._leaving_zero(node, needs)
         elif OUT_OF_RANGE in node.params and self._may_leave_range(node):
-            test = functools.partial(_where_needed, [case for _, case in needs])
+            test = functools.partial(where_needed, [case for _, case in needs])
             bad = self._builder.call(test, node, [x for x, _ in needs])
             yield Check(bad, refusals.out_of_range(node))
         # An order puts NaN first or last, and its comparisons would not.
@@ -161,7 +164,7 @@ class _Edges:
                 and (_is_closed(x) or (orders and self._has_edge(x)))
                 for x in inside
             ):
-                test = functools.partial(_lost, [case for _, case in needs], False)
+                test = functools.partial(lost, [case for _, case in needs], False)
                 bad = self._builder.call(test, side, [], [x for x, _ in needs], [])
                 yield Check(bad, refusals.beyond_domain(node))
 
@@ -176,7 +179,7 @@ class _Edges:
                 self._graph, self._quotients, self._dependence, ratio, needs
             )
         if self._dependence.both(above) and self._is_tested_at_zero(node, below):
-            test = functools.partial(_both_zero, [case for _, case in needs])
+            test = functools.partial(both_zero, [case for _, case in needs])
             bad = self._builder.call(test, above, below, [x for x, _ in needs])
             yield Check(bad, refusals.zero_by_zero(node))
 
@@ -215,7 +218,7 @@ class _Edges:
         for factor in _factors_of(test.args[0]):
             if factor in self._dependence.moving:
                 bad = self._builder.call(
-                    lambda x, choices: _where_needed(cases, x == 0, choices),
+                    lambda x, choices: where_needed(cases, x == 0, choices),
                     factor,
                     [x for x, _ in needs],
                 )
@@ -375,36 +378,3 @@ def _on_its_side(value: Array) -> Array:
     with jax.named_scope(CONTINUOUS):
         above = jnp.where(value == 0, 0, jnp.maximum(value, _LEAST))
     return jnp.where(value < 0, jnp.minimum(value, -_LEAST), above)
-
-
-def _lost(
-    cases: list[int],
-    infinite: bool,
-    value: Array,
-    operands: list[Array],
-    choices: list[Array],
-    tested: list[Array],
-) -> Array:
-    """Whether finite operands gave NaN, or if `infinite` anything that is not finite."""
-    bad = ~jnp.isfinite(value) if infinite else jnp.isnan(value)
-    for operand in operands:
-        finite = jnp.isfinite(operand)
-        bad &= finite if finite.shape == bad.shape else finite.all()
-    if tested:
-        bad &= jnp.stack([~jnp.isfinite(x).all() for x in tested]).any()
-    return _where_needed(cases, bad, choices)
-
-
-def _both_zero(
-    cases: list[int], above: Array, below: Array, choices: list[Array]
-) -> Array:
-    flags = above == 0, below == 0
-    bad = jnp.logical_and(
-        *(x if above.shape == below.shape else x.any() for x in flags)
-    )
-    return _where_needed(cases, bad, choices)
-
-
-def _where_needed(cases: list[int], bad: Array, choices: list[Array]) -> Array:
-    flags = [bad.any(), *(x == case for x, case in zip(choices, cases, strict=True))]
-    return functools.reduce(jnp.logical_and, flags)

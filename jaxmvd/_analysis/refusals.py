@@ -304,6 +304,26 @@ def meets_at_zero(node: Node) -> Problem:
     )
 
 
+def sum_vanishes(node: Node) -> Problem:
+    return Problem(
+        Kind.BIAS,
+        f"On some paths one value takes both sides of this quotient{quote(node.source)}"
+        "through 0, where it jumps, and a parameter moves that point. Add a small constant "
+        "to the divisor, as in `x / (jnp.sqrt(total) + 1e-3)`. A smaller one gives a "
+        "noisier gradient.",
+    )
+
+
+def state_vanishes(node: Node) -> Problem:
+    return Problem(
+        Kind.BIAS,
+        f"This quotient{quote(node.source)}jumps where a value of an earlier step takes "
+        "both its sides through 0, and a parameter moves that point. Divide in the step "
+        "that draws and keep the quotient in the state, or add a small constant, such as "
+        "1e-3, to a divisor that is never negative.",
+    )
+
+
 def mixed_sum(node: Node) -> Problem:
     return Problem(
         Kind.BIAS,
