@@ -19,6 +19,8 @@ _UNTILTED = 16
 _TILTED = 1 - 1 / _UNTILTED
 # A score of this many deviations shows that the pilot has missed some kind of path.
 _WILD = 8
+# Far below the usual variance of the control, and far above its rounding.
+_RIDGE = 1e-3
 
 
 class Pilot(NamedTuple):
@@ -97,7 +99,7 @@ class Design:
             terms = spread(of_total, total.ndim) * (total - level)
             terms += spread(of_slope, total.ndim) * (slope - typical[:, None])
             row = typical + terms.sum(1)
-            each = (spread(x, row.ndim) for x in (control * self.steps, wild))
+            each = (spread(x, row.ndim) for x in (control * self.steps**2, wild))
             row -= self._explained(row, *each)
             row = row.reshape(*row.shape[:-1], -1, self._repeats).mean(-1)
             rows.append(row.astype(total.dtype))
@@ -116,7 +118,7 @@ class Design:
 
         x, y = (one - mean(one) for one in map(halves, (control, row)))
         wild = halves(wild).any(-2, keepdims=True)
-        slope = jnp.where(wild, 0, mean(x * y) / mean(x * x))[..., ::-1]
+        slope = jnp.where(wild, 0, mean(x * y) / (mean(x * x) + _RIDGE))[..., ::-1]
         slope = jnp.where(jnp.isfinite(slope), slope, 0)
         return (slope * halves(control)).reshape(row.shape)
 
