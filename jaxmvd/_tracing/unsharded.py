@@ -48,6 +48,8 @@ def _rebind(equation: Any, operands: list[Any]) -> Sequence[Any]:
         return operands
     if name in jaxprs.CALLS:
         return _inline(equation, *operands)
+    if name == "custom_vmap_call":
+        return equations.interpret(equation.params["call"], operands, _rebind)
     if name in jaxprs.RULES:
         ruled = _with_jvp if name == "custom_jvp_call" else _with_vjp
         return ruled(equation)(*operands)
