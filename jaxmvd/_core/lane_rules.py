@@ -249,11 +249,13 @@ def _gather(equation: Any, operands: list[Laid], lanes: int) -> Array | None:
     places = dict(zip(whole, numbers.offset_dims, strict=True))
     pairs = zip(batch, numbers.start_indices_batching_dims, strict=True)
     places |= {own: outer[other] for own, other in pairs}
-    places = {own: place + 1 for own, place in places.items()} | {axis: 0}
+    # The rows stay behind the axes that precede them, so that nothing is transposed.
+    at = max((place + 1 for own, place in places.items() if own < axis), default=0)
+    places = {own: place + (place >= at) for own, place in places.items()} | {axis: at}
     length = array.shape[axis]
-    rows = _placed(array, places, (length, *shape), lanes)
+    rows = _placed(array, places, (*shape[:at], length, *shape[at:]), lanes)
     index = _placed(indices, dict(enumerate(outer)), shape, lanes)
-    found = _row(rows, index[None], 0)[0]
+    found = _row(rows, jnp.expand_dims(index, at), at).squeeze(at)
     if params["mode"] is not lax.GatherScatterMode.FILL_OR_DROP:
         return found
     fill = jnp.full_like(found, params["fill_value"])

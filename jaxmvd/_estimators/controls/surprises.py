@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._core.faults import Code
+from ..._core.folds import total
 from ..._core.hints import finite_only, store, tangent_only
 from ..._graph.nodes import Node, mask
 from ..._graph.operations import DRAW
@@ -107,7 +108,7 @@ class _Controlled(Estimator):
             surprises = store(jnp.stack(_numbers(self._draws, surprises, 0)))
             features = self._followed(Side(batch.state, batch.alive), carried.slots)
             pairs = zip(carried.sums, features, strict=True)
-            sums = [total + surprises * feature for total, feature in pairs]
+            sums = [before + surprises * feature for before, feature in pairs]
         terms, slots, code = self._phantoms.settle(
             batch, report, carried and carried.slots
         )
@@ -163,5 +164,5 @@ def _numbers(nodes: Sequence[Node], arrays: Sequence[Array], lead: int) -> list[
     """
     flat = [x.astype(float).reshape(*x.shape[:lead], -1, x.shape[-1]) for x in arrays]
     if sum(node.size for node in nodes) > _MOST:
-        return [x.sum(-2) for x in flat]
+        return [total(x, [x.ndim - 2]) for x in flat]
     return [x[..., i, :] for x in flat for i in range(x.shape[-2])]

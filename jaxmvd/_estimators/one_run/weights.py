@@ -64,7 +64,7 @@ class Weighted(Estimator):
         codes = [
             batch.faults.flag(x, (live & flags).sum() >= often) for x, flags in pairs
         ]
-        terms = [_weighed(weight, cost, batch.counted) for cost in costs]
+        terms = [weighed(weight, cost, batch.counted) for cost in costs]
         return terms, _Gathered(weight, last), least(codes)
 
     def differentiable(self, carried: _Gathered) -> PyTree:
@@ -73,11 +73,11 @@ class Weighted(Estimator):
     def finish(
         self, carried: _Gathered, counted: Bool[Array, " lanes"]
     ) -> tuple[list[Array] | None, Code]:
-        terms = [_weighed(carried.weight, cost, counted) for cost in carried.last]
+        terms = [weighed(carried.weight, cost, counted) for cost in carried.last]
         return terms or None, least([])
 
 
-def _weighed(weight: Array, cost: Array, counted: Bool[Array, " lanes"]) -> Array:
+def weighed(weight: Array, cost: Array, counted: Bool[Array, " lanes"]) -> Array:
     """The baseline is the mean of the other paths of the group.
 
     It adds no bias, since they are independent of this one.

@@ -19,6 +19,7 @@ from ..._graph.nodes import Node
 from ..._graph.program import Program
 from ..base import Batch, Estimator, Lane, Outcome, where
 from ..flows.sensitivity import Memory
+from ..one_run.weights import weighed
 from .base import Report, Scoring
 from .regressors import Surprises, features
 from .values import Rows, Weights, weigh
@@ -75,7 +76,9 @@ class FittedScore(Scoring):
         self._block = -(-rows // blocks)
         self._rows = blocks * self._block
         self._weights: Weights | None = None
-        self.tape = 32 * self._rows
+        # One step from one state leaves nothing to fit but the mean.
+        fits = earlier or any(leaf.varies for leaf in program.start.state)
+        self.tape = 32 * self._rows if fits else 0
 
     def observe(
         self, lane: Lane, memory: Memory | None
@@ -96,6 +99,10 @@ class FittedScore(Scoring):
             terms = self._terms(
                 score * (self._weights.start if carried is None else rows)
             )
+            return terms, _Carried(step, rare, None), least([])
+        if not self.tape:
+            costs = (where(batch.alive, x, 0) for x in batch.outcome.costs)
+            terms = [weighed(score, x, batch.counted) for x in costs]
             return terms, _Carried(step, rare, None), least([])
         lanes = len(batch.counted)
         costs = [x.astype(float).reshape(-1, lanes) for x in batch.outcome.costs]
