@@ -169,3 +169,18 @@ def test_a_settled_queue_is_not_reported(paths):
 def test_bad_horizons(horizon, terminal, match):
     with pytest.raises((TypeError, ValueError), match=match):
         mvd.expect(mvd.Chain(lambda x, key: (x, x), 0, terminal), horizon(), KEY)
+
+
+@pytest.mark.slow
+def test_a_clock_that_is_idle_on_one_side_of_a_pair():
+    def busy(rate, key):
+        system = mvd.EventSystem(
+            [mvd.Exponential(rate), mvd.Exponential(1.0)],
+            lambda n: [True, n > 0],
+            lambda n, event, _: jnp.where(event == 0, 1, 0),
+            0,
+            cost=lambda n: n,
+        )
+        return mvd.expect(system, mvd.SteadyState(30.0, 15.0), key, paths=512)
+
+    assert_gradient(busy, 1.0, 0.25, cap=0.04)

@@ -16,6 +16,8 @@ from ..._core.hints import store
 # chain it may never meet, and as a rule no derivative needs it.
 _HALF_AGE = 16.0
 _LEAST_WORTH = 1e-6
+# Such a gap is no distance: one side holds a mark, as an idle clock does for "never".
+_FAR = 1e8
 
 PerSlot = Float[Array, "slots lanes"]
 
@@ -39,7 +41,9 @@ class Priority(NamedTuple):
                 axes = tuple(range(1, one.ndim - 1))
                 if jnp.issubdtype(one.dtype, jnp.floating):
                     gap = jnp.where(one == other, 0, abs(one - other))
-                    distance += gap.sum(axes).astype(peak.dtype)
+                    far = ~(gap.astype(peak.dtype) < _FAR)
+                    apart |= far.any(axes)
+                    distance += jnp.where(far, 0, gap).sum(axes).astype(peak.dtype)
                 else:
                     apart |= (one != other).any(axes)
             peak = jnp.maximum(peak, distance)
