@@ -67,6 +67,8 @@ def law_derivative(
         if isinstance(law, Builtin) and not isinstance(law, (Categorical, Empirical)):
             level = jnp.where(edge, 0, level)
         if scored:
+            if name in ("loc", "scale") and {"loc", "scale"} <= set(form.names):
+                edge |= isinstance(law, Builtin) and _is_lost(law)
             return LawDerivative(level, edge=edge)
         if level.shape != value.shape:
             return LawDerivative()
@@ -74,6 +76,13 @@ def law_derivative(
         return LawDerivative(level, None, law.sample(key, *shape), edge)
 
     return form.mapped(term)(lax.stop_gradient([value, *draws]), *arrays)
+
+
+def _is_lost(law: Any) -> Array:
+    """Where a draw rounds to its `loc`, so that it shows no score."""
+    return abs(law.scale) < 4 * jnp.finfo(jnp.result_type(law.loc, 1.0)).eps * abs(
+        law.loc
+    )
 
 
 def _affine_score(law: Affine, name: str, array: Array, value: Array) -> LawDerivative:
@@ -85,7 +94,9 @@ def _affine_score(law: Affine, name: str, array: Array, value: Array) -> LawDeri
     scale = jnp.where(flat, 1, law.scale)
     z = (value - law.loc) / scale
     slope = z if name == "loc" else z * z - 1 if normal else z - 1
-    return LawDerivative(array * jnp.where(flat, 0, slope / scale), edge=flat)
+    return LawDerivative(
+        array * jnp.where(flat, 0, slope / scale), edge=flat | _is_lost(law)
+    )
 
 
 def _triple(

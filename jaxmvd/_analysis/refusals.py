@@ -175,8 +175,8 @@ def on_edge(node: Node) -> Problem:
     return Problem(
         Kind.BIAS,
         f"A parameter of this draw{quote(node.source)}is on the edge of its range, where "
-        "some outcomes never occur and the score is wrong. Move it inside the range, or "
-        "use `mvd.Phantom()` or `mvd.SingleRun()`.",
+        "some outcomes never occur, or its scale is lost in rounding. The score is wrong "
+        "there. Move it inside the range, or use `mvd.Phantom()` or `mvd.SingleRun()`.",
     )
 
 

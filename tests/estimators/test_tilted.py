@@ -217,3 +217,18 @@ def test_a_law_need_make_no_sense_where_it_is_not_drawn():
 
     assert_tilted(counting(draw, 1.0), [0.4, 0.7])
     assert_matches(counting(draw, 1.0), [0.4, 0.7], oracle)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("by_hand", [False, True])
+def test_noise_that_is_lost_in_rounding_is_refused(by_hand):
+    def draw(t, key):
+        loc, scale = t + jnp.ones(8), jnp.array([1e-9] + [1.0] * 7)
+        if by_hand:
+            return loc + scale * jr.normal(key, (8,))
+        return mvd.Normal(loc, scale).sample(key)
+
+    loss = counting(lambda t, key: draw(t[0], key), 1.0)
+    assert_tilted(loss, [0.4])
+    with pytest.raises(mvd.BiasError, match="edge"):
+        jax.grad(loss)(jnp.array([0.4]), KEY)
