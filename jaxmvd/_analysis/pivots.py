@@ -1,7 +1,7 @@
 """How a comparison is solved for its pivot, worked out before any number is known."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import jax.numpy as jnp
 
@@ -13,6 +13,7 @@ from .._graph.queries import (
     is_comparison,
     is_continuous_draw,
     is_discrete_draw,
+    law_parameters,
     operation,
     root_count,
 )
@@ -98,6 +99,17 @@ class Pivot:
         )
         plain = flattening in ([], harmless) or len(flattening) == len(squares) == 1
         return self.equation.core is None or not plain
+
+
+def are_summands(pivots: Sequence[Pivot]) -> bool:
+    """Whether draws of fixed laws reach the gap only through one sum, and unscaled."""
+    shared = frozenset.intersection(*(pivot.moved for pivot in pivots))
+    own = frozenset().union(*(pivot.moved for pivot in pivots)) - shared
+    draws = {pivot.draw for pivot in pivots}
+    joins = [node for node in shared if own.intersection(node.args)]
+    adds = all(operation(x).role is Role.ADDS for x in [*joins, *(own - draws)])
+    fixed = not any(x.varies for draw in draws for x in law_parameters(draw))
+    return len(joins) == 1 and adds and fixed and len({x.shape for x in draws}) == 1
 
 
 def group_comparisons(graph: Graph, nodes: Iterable[Node]) -> list[Comparison]:

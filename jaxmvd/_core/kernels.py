@@ -24,8 +24,8 @@ _SHORT = 3
 _FREE = frozenset(
     "broadcast_in_dim reshape squeeze slice split unstack stop_gradient copy".split()
 )
-# Operations that XLA expands into about `_EXPANDED` others.
-_LONG = frozenset("erf_inv erf erfc lgamma digamma jaxmvd_draw".split())
+# Operations that XLA copies freely, though each is as slow as `_EXPANDED` others.
+_LONG = frozenset("erf_inv erf erfc lgamma digamma sin cos jaxmvd_draw".split())
 _EXPANDED = 50
 # Their results are in memory already.
 _STORED = frozenset(

@@ -300,7 +300,7 @@ _ROWS: dict[str, Rule] = {
     cumprod cummax cummin squeeze rev split unstack""": _unchanged,
     """add sub mul div rem pow max min and or xor lt le gt ge eq ne nextafter atan2
     shift_left shift_right_logical shift_right_arithmetic""": _elementwise,
-    "add_any select_n clamp jaxmvd_scale": _same_shapes,
+    "add_any select_n clamp jaxmvd_scale jaxmvd_ranks jaxmvd_permute": _same_shapes,
     "bitcast_convert_type jaxmvd_draw": _if_aligned,
     "broadcast_in_dim": _broadcast,
     "reshape": _reshape,

@@ -6,9 +6,11 @@ between its outcomes. Its operands are its noise and then its parameters.
 
 import abc
 import dataclasses
+import functools
 import math
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -16,7 +18,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from scipy import special
 
 from .._core import bits
-from .._core.hints import tangent_only
 from . import counts
 
 Reals = Float[Array, "..."]
@@ -93,9 +94,19 @@ class ContinuousLaw(Law):
     def moving(self, value: Reals, *parameters: Reals) -> Reals:
         """`value`, with the derivative that the parameters give it by their `drift`."""
         for parameter in parameters:
-            drift = self.drift(value, lax.stop_gradient(parameter))
-            value = value + drift * tangent_only(parameter)
+            value = value + _drifted(self, lax.stop_gradient(value), parameter)
         return value
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _drifted(law: ContinuousLaw, value: Reals, parameter: Reals) -> Reals:
+    """Zero. A drift can be slow, and is computed only for a parameter that moves."""
+    return jnp.zeros_like(value * parameter)
+
+
+@_drifted.defjvp
+def _drifted_jvp(law: ContinuousLaw, operands: Any, tangents: Any) -> Any:
+    return _drifted(law, *operands), law.drift(*operands) * tangents[1]
 
 
 class StandardUniform(ContinuousLaw):

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._analysis import refusals
 from ..._analysis.dependence import Condition
-from ..._analysis.pivots import Pivot
+from ..._analysis.pivots import Pivot, are_summands
 from ..._analysis.sites import Threshold
 from ..._core.faults import CLEAR, Code, least
 from ..._core.hints import if_any_lane, store, tangent_only
@@ -24,7 +24,7 @@ from .cells import WIDE, Cell, Root
 from .elements import choose_element, visibility
 from .pivot_view import Index, PivotView, irregular, pick, places
 from .roots import find_cell, solve
-from .shares import choose_index, share
+from .shares import choose_index, share, spread_of
 from .tails import Exponents, is_crowded, tail_exponents
 from .trial import push
 
@@ -110,19 +110,33 @@ def find_crossings(
     site: Threshold, lane: Lane, trial: Values
 ) -> tuple[list[Crossing], Code]:
     aligned = all(pivot.aligned for pivot in site.pivots)
-    find = functools.partial(_find, site, lane, trial, aligned)
-    if site.occasional:
-        needed = _matters(site, [pivot.draw for pivot in site.pivots], lane.fixed)
-        found, code = if_any_lane(needed, find)
-        code = jnp.where(needed, code, CLEAR)
-    else:
-        found, code = find()
-    pairs = zip(site.pivots, found, strict=True)
+    crossings, codes = [], []
+    for part, needed in _parts(site, lane.fixed):
+        find = functools.partial(_find, part, lane, trial, aligned)
+        found, code = find() if needed is None else if_any_lane(needed, find)
+        codes.append(code if needed is None else jnp.where(needed, code, CLEAR))
+        crossings += [
+            Crossing(site, pivot, one, aligned, element)
+            for pivot, (roots, element) in zip(part.pivots, found, strict=True)
+            for one in roots
+        ]
+    return crossings, least(codes)
+
+
+def _parts(site: Threshold, fixed: Values) -> list[tuple[Threshold, Flags | None]]:
+    """What to solve, and when. Of the terms of a sum, the widest alone is searched."""
+    draws = [pivot.draw for pivot in site.pivots]
+    needed = _matters(site, draws, fixed) if site.occasional else None
+    if not (site.searched and are_summands(site.pivots)):
+        return [(site, needed)]
+    widest = jnp.stack([jnp.mean(spread_of(draw, fixed)) for draw in draws]).argmax()
     return [
-        Crossing(site, x, one, aligned, element)
-        for x, (roots, element) in pairs
-        for one in roots
-    ], code
+        (
+            dataclasses.replace(site, pivots=(pivot,)),
+            (widest == number) & (True if needed is None else needed),
+        )
+        for number, pivot in enumerate(site.pivots)
+    ]
 
 
 def _matters(site: Threshold, draws: Sequence[Node], fixed: Values) -> Bool[Array, ""]:

@@ -38,7 +38,7 @@ def choose_index(
 
     slopes = jax.grad(gap)(jnp.full(draw.shape, 0.5, draw.dtype))
     if core is not None:
-        return jnp.argmax(abs(slopes * _spread(draw, view.fixed))), None
+        return jnp.argmax(abs(slopes * spread_of(draw, view.fixed))), None
     likely = (abs(slopes.ravel()) > 0).astype(uniform.dtype)
     chances = likely + 0.1 * jnp.maximum(likely.sum(), 1) / draw.size
     index = counts.pick(uniform, chances)
@@ -55,7 +55,7 @@ def draw_index(uniform: Array, chances: Float[Array, "n ..."]) -> Int[Array, "..
     return store(sum(passed, jnp.zeros(level.shape, jnp.int32)))
 
 
-def _spread(draw: Node, fixed: Values) -> Array:
+def spread_of(draw: Node, fixed: Values) -> Array:
     return draw.params["law"].spread(*parameters_of(draw, fixed))
 
 
@@ -82,7 +82,7 @@ def share(
         }
     else:
         slopes = jax.grad(at)(draws)
-    sizes = {draw: abs(slopes[draw] * _spread(draw, view.fixed)) for draw in draws}
+    sizes = {draw: abs(slopes[draw] * spread_of(draw, view.fixed)) for draw in draws}
     reduce = (lambda x: x) if element is None else jnp.max
     largest = functools.reduce(jnp.maximum, map(reduce, sizes.values()))
     squares = {draw: (size / largest) ** 2 for draw, size in sizes.items()}
