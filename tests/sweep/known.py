@@ -21,4 +21,4 @@ NOT_CALLED = {
 }
 
 # What may be refused bare. Names that share a jaxpr go by the first of them.
-REFUSED = set()
+REFUSED = {"jnp.frexp"}
