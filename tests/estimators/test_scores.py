@@ -13,6 +13,7 @@ from scipy import special, stats
 import jaxmvd as mvd
 from benchmarks.workloads import WORKLOADS
 from jaxmvd._engine import rule
+from jaxmvd._estimators.scores import values
 from jaxmvd._methods import auto
 
 from ..measure import (
@@ -293,3 +294,15 @@ def test_the_clocks_of_an_event_system(count):
     point = np.tile([0.4, 0.9], count // 2)
     assert_scored(loss, point)
     assert_matches(loss, point, oracle)
+
+
+def test_an_event_that_the_fit_has_not_seen_gets_no_wild_weight():
+    """Its surprise is a small hazard on every path but one, on which it fires."""
+    rng, rows, lanes = np.random.default_rng(0), 4, 64
+    costs = rng.normal(size=(rows, 1, lanes))
+    surprises = -1e-4 * rng.uniform(size=(rows, 1, lanes))
+    surprises[-1, 0, 1] = 1
+    tape = values.Rows(*map(jnp.asarray, (np.ones_like(costs), surprises, costs)))
+    start, counted = jnp.zeros((1, lanes)), jnp.ones(lanes, bool)
+    weights = values.weigh(tape, start, jnp.asarray(rows), counted, lanes, rows)
+    assert abs(weights.rows).max() < 2 * abs(costs).sum(0).max()

@@ -96,7 +96,7 @@ def _one_cost(
     fit = jax.vmap(_fit_value)(features, to_come)
     residuals = jax.vmap(_residuals)
     own, columns, residual = residuals(fit, features, surprises, costs, later.own)
-    explaining = jax.vmap(_ridge)(columns, residual)
+    explaining = jax.vmap(_explain)(fit, features[:, :, 0], columns, residual)
     other, columns, residual = residuals(
         swapped(fit), features, surprises, costs, later.other
     )
@@ -143,14 +143,24 @@ def _residuals(
     return value[0], jnp.concatenate(columns, 1), residual
 
 
+def _explain(fit: _Value, weight: Array, columns: Array, residual: Array) -> Array:
+    """The slopes of M, as if each surprise had once been 1 and changed nothing.
+
+    Until its event is seen, a surprise is tiny, and alone would get a huge slope.
+    """
+    units = weight.max() * jnp.stack([1, jnp.maximum(-fit.low, fit.high)])
+    return _ridge(columns, residual, prior=jnp.repeat(units**2, columns.shape[1] // 2))
+
+
 def _ridge(
     columns: Float[Array, "rows columns lanes"],
     target: Float[Array, "rows lanes"],
     floor: Array | float = 0.0,
     strength: float = 1.0,
+    prior: Array | float = 0.0,
 ) -> Float[Array, " columns"]:
     flat = jnp.moveaxis(columns, 1, 0).reshape(columns.shape[1], -1)
-    gram = _einsum("in,jn->ij", flat, flat)
+    gram = _einsum("in,jn->ij", flat, flat) + prior * jnp.eye(len(flat))
     size = jnp.sqrt(jnp.diagonal(gram) + floor)
     scale = jnp.where(size > 0, 1 / size, 0)
     shrink = 1e-3 + len(gram) / (1 + (target != 0).sum().astype(gram.dtype))
