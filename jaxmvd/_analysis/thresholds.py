@@ -16,6 +16,9 @@ from .pivots import Comparison, Pivot, candidates, group_comparisons, plan_pivot
 _MOST_PIVOTS = 3
 # The time to compile a row of comparisons grows as the square of its length.
 MOST_BOUNDARIES = 12
+# Over a long horizon, the most elements of a comparison that are all searched, or
+# all solved in closed form.
+_MOST_SEARCHED, _MOST_SOLVED = 3, 6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,11 +66,22 @@ class Threshold:
         return any(pivot.equation.core is None for pivot in self.pivots)
 
     @property
+    def costly(self) -> bool:
+        """Whether its roots take much longer than a step."""
+        return self.searched or self.node.size > _MOST_SOLVED
+
+    @property
     def occasional(self) -> bool:
         """Whether it pays to skip the steps in which it matters on no path."""
         return not self.persists and (
             self.timed or (self.searched and bool(self.conditions))
         )
+
+    def one_serves(self, searched: bool) -> bool:
+        """Whether to solve one element, chosen at random, in the place of all."""
+        if searched:
+            return self.often and self.node.size > _MOST_SEARCHED
+        return self.often and self.lasting and self.node.size > _MOST_SOLVED
 
     @property
     def may_crowd(self) -> bool:

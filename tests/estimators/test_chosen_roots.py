@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import jaxmvd as mvd
 
@@ -56,3 +56,17 @@ def test_searched_intervals(level):
     roots = x[:-1][np.diff(height(x, np) > level)]
     exact = -(stats.norm.pdf(roots) / abs(2 * np.cos(2 * roots) + 0.3)).sum()
     assert_gradient(counted(count), level, exact)
+
+
+@pytest.mark.parametrize("point", [(2.0, 1.0, 0.3), (0.8, 6.0, 0.3), (3.0, 3.0, 0.3)])
+def test_the_widest_term_of_a_sum_is_searched(point):
+    """A beta draw is a function of the difference of two logarithms."""
+
+    def count(t, key):
+        share = mvd.Beta(t[0], t[1]).sample(key)
+        return share * jnp.exp(share) > t[2]
+
+    def exact(t):
+        return stats.beta.sf(special.lambertw(t[2]).real, t[0], t[1])
+
+    assert_matches(counted(count), point, exact, cap=0.02)

@@ -32,9 +32,6 @@ from .trial import push
 _COARSEST = 0.05
 # A density, with that spread as the unit, at which a root adds nothing to speak of.
 _UNLIKELY = 1e-3
-# Over a long horizon, the most elements of a comparison that are all searched, or
-# all solved in closed form.
-_MOST_SEARCHED, _MOST_SOLVED = 3, 6
 
 
 class Found(NamedTuple):
@@ -169,7 +166,7 @@ def _find(
         element, weight, visible = None, 1, visibility(site, lane.fixed)
         if aligned:
             crossed = each(None)
-        elif _one_serves(site, searched):
+        elif site.one_serves(searched):
             element, weight = choose_element(
                 site, view, uniforms[0], lane.uniforms.take()
             )
@@ -201,13 +198,6 @@ class _Crossed(NamedTuple):
     missing: Flags
     coarse: Flags
     exponents: Exponents | None
-
-
-def _one_serves(site: Threshold, searched: bool) -> bool:
-    """Whether to solve one element, chosen at random, in the place of all."""
-    if searched:
-        return site.often and site.node.size > _MOST_SEARCHED
-    return site.often and site.lasting and site.node.size > _MOST_SOLVED
 
 
 def _weighed(found: Found, weight: Reals, visible: Reals) -> Found:

@@ -78,6 +78,9 @@ class Phantoms(Estimator):
         carried = set(program.graph.ancestry(x for one in stages for x in one.state))
         if all(isinstance(x, Threshold) and x.node not in carried for x in lasting):
             return SLOTS // 4
+        # Where a birth costs more than all the slots, more of them are kept.
+        if any(isinstance(x, Threshold) and x.often and x.costly for x in lasting):
+            return 2 * SLOTS
         # Phantoms on a line of integers are in a few places at most.
         line = [leaf.size + leaf.real for leaf in program.state] == [1]
         return SLOTS // 2 if self._pooled and line else SLOTS
