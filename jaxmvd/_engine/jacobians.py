@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, PyTree, UInt32
 
 from .._core import bits
 from .._core.faults import Code, Faults
+from .._core.hints import store
 from .._estimators.controls.regression import Moments, moments
 from .._estimators.scores.differences import Pilot
 from .._estimators.scores.tilted import TiltedPairs
@@ -132,7 +133,7 @@ def _run(
     sums = None
     if isinstance(plan.estimator, TiltedPairs):
         other = functools.partial(
-            shared, key=bits.wrap(bits.streams(key, (), bits.PAIRS))
+            shared, key=bits.wrap(store(bits.streams(key, (), bits.PAIRS)))
         )
         _, changes, values = _prepared(plan, chosen, other)
         pilot = Pilot(totals, rows, slopes[:, 0])

@@ -106,7 +106,7 @@ class Stepper:
         """The same stepper, for other paths."""
         other = copy.copy(self)
         other.paths = paths
-        other._seeds = store(Uniforms.seed(self._shared[self._program.key], paths))
+        other._seeds = Uniforms.seed(self._shared[self._program.key], paths)
         return other
 
     def differentiable(self, carry: Carry) -> Carry:

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, PyTree, UInt32
 from .._core import bits
 from .._core.errors import Problem
 from .._core.faults import Code, Faults, least
-from .._core.hints import share_of_lanes
+from .._core.hints import share_of_lanes, store
 from .._graph.evaluate import Values, evaluate
 from .._graph.nodes import Node
 from .._graph.program import Itemised, Program, Stage
@@ -86,7 +86,8 @@ class Uniforms:
 
     @staticmethod
     def seed(key: Array, path: UInt32[Array, "..."]) -> bits.Words:
-        return bits.threefry(bits.streams(key, (), bits.METHOD), path, 0)
+        """Stored, since XLA would compile each hash again in every kernel that reads it."""
+        return store(bits.threefry(store(bits.streams(key, (), bits.METHOD)), path, 0))
 
     def take(self) -> Float[Array, ""]:
         self._used += 1

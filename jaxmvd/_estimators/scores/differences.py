@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Key, UInt32
 
 from ..._core import bits
+from ..._core.hints import store
 from ..base import spread
 from .tilts import Evidence
 
@@ -55,10 +56,10 @@ class Design:
         self.numbers = jnp.repeat(paths, repeats) * np.uint32(repeats) + turn
         # Each half of a group spaces its untilted pairs evenly, from its own offset.
         places = np.arange(len(turn), dtype=np.uint32)
-        stream = bits.streams(key, (), bits.PAIRS)
+        stream = store(bits.streams(key, (), bits.PAIRS))
         first = jnp.repeat(paths[::group], group * repeats)
         offsets = bits.threefry(stream, first, places % 2)[0]
-        self._tilted = (offsets % _UNTILTED + places // 2) % _UNTILTED != 0
+        self._tilted = store((offsets % _UNTILTED + places // 2) % _UNTILTED != 0)
         self.sides = jnp.outer(jnp.array([1.0, -1.0]), self._tilted)
         self.steps = self._steps(pilot.scores)
 

@@ -138,7 +138,7 @@ class _Count(Tilt):
             return None
         program = self._program
         key = jax.random.fold_in(values[program.key], self.node.index)
-        streams = bits.streams(key, self.node.shape, bits.TRIPLE)
+        streams = store(bits.streams(key, self.node.shape, bits.TRIPLE))
         words = bits.threefry(streams, values[program.path], values[program.step])
         return bits.uniform(words, self.reads[-1].dtype)
 
