@@ -88,7 +88,7 @@ class Quotients:
         """Those of either side, but for values that are seen to take both sides to 0."""
         above, below = self.zeros(ratio.above), self.zeros(ratio.below)
         root = ratio.root and sign(ratio.below) is not Sign.ANY
-        found = {
+        found: set[Kink] = {
             (x,)
             for zeros in (above, below)
             for x, kinks in zeros.items()
@@ -112,7 +112,9 @@ class Quotients:
             for kink in sorted(found | pairs)
             if kink in pairs or any(map(self._dependence.moving.__contains__, kink))
             if len(kink) > 1
-            or (sign(kink[0]) is Sign.ANY and shared.isdisjoint(self.zeros(kink[0])))
+            or all(
+                sign(x) is Sign.ANY and shared.isdisjoint(self.zeros(x)) for x in kink
+            )
         ]
 
     def cancellations(

@@ -59,7 +59,10 @@ _total_p = define(
     "jaxmvd_total",
     _total,
     like=_type,
-    jvp=lambda values, tangents, axes: (total(*values, axes), total(*tangents, axes)),
+    jvp=lambda values, tangents, axes: (
+        total(values[0], axes),
+        total(tangents[0], axes),
+    ),
     transpose=_transpose,
     batch=_batch,
 )
