@@ -18,6 +18,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from scipy import special
 
 from .._core import bits
+from .._core.hints import tangent_only
 from . import counts
 
 Reals = Float[Array, "..."]
@@ -101,7 +102,7 @@ class ContinuousLaw(Law):
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _drifted(law: ContinuousLaw, value: Reals, parameter: Reals) -> Reals:
     """Zero. A drift can be slow, and is computed only for a parameter that moves."""
-    return jnp.zeros_like(value * parameter)
+    return tangent_only(value * parameter)
 
 
 @_drifted.defjvp

@@ -70,3 +70,27 @@ def test_the_widest_term_of_a_sum_is_searched(point):
         return stats.beta.sf(special.lambertw(t[2]).real, t[0], t[1])
 
     assert_matches(counted(count), point, exact, cap=0.02)
+
+
+def test_members_of_a_batch_may_differ_in_their_widest_term():
+    def count(first, key):
+        share = mvd.Beta(first, 3.0).sample(key)
+        return share * jnp.exp(share) > 0.7
+
+    def loss(firsts, key):
+        return jax.vmap(counted(count), (0, None))(firsts, key).sum()
+
+    def exact(firsts):
+        return stats.beta.sf(special.lambertw(0.7).real, firsts, 3).sum()
+
+    assert_matches(loss, [2.0, 5.0], exact, cap=0.02)
+
+
+def test_a_vector_of_pivots_whose_law_moves():
+    def loss(shape, key):
+        def step(x, key):
+            return x, 1.0 * (mvd.Gamma(shape, 1.0).sample(key, (3,)) > 1.5).sum()
+
+        return mvd.expect(mvd.Chain(step, 0.0), 1, key)
+
+    assert_matches(loss, 2.0, lambda shape: 3 * stats.gamma.sf(1.5, shape))

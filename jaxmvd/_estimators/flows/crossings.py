@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -110,28 +110,32 @@ def find_crossings(
     crossings, codes = [], []
     for part, needed in _parts(site, lane.fixed):
         find = functools.partial(_find, part, lane, trial, aligned)
-        found, code = find() if needed is None else if_any_lane(needed, find)
-        codes.append(code if needed is None else jnp.where(needed, code, CLEAR))
+        found, code = find() if needed is True else if_any_lane(needed, find)
+        # It also runs where only another lane, or another member of a batch, needs it.
+        codes.append(jnp.where(needed, code, CLEAR))
         crossings += [
-            Crossing(site, pivot, one, aligned, element)
+            Crossing(
+                site,
+                pivot,
+                one._replace(mass=jnp.where(needed, one.mass, 0)),
+                aligned,
+                element,
+            )
             for pivot, (roots, element) in zip(part.pivots, found, strict=True)
             for one in roots
         ]
     return crossings, least(codes)
 
 
-def _parts(site: Threshold, fixed: Values) -> list[tuple[Threshold, Flags | None]]:
+def _parts(site: Threshold, fixed: Values) -> list[tuple[Threshold, Any]]:
     """What to solve, and when. Of the terms of a sum, the widest alone is searched."""
     draws = [pivot.draw for pivot in site.pivots]
-    needed = _matters(site, draws, fixed) if site.occasional else None
+    needed = _matters(site, draws, fixed) if site.occasional else True
     if not (site.searched and are_summands(site.pivots)):
         return [(site, needed)]
     widest = jnp.stack([jnp.mean(spread_of(draw, fixed)) for draw in draws]).argmax()
     return [
-        (
-            dataclasses.replace(site, pivots=(pivot,)),
-            (widest == number) & (True if needed is None else needed),
-        )
+        (dataclasses.replace(site, pivots=(pivot,)), (widest == number) & needed)
         for number, pivot in enumerate(site.pivots)
     ]
 
