@@ -12,7 +12,7 @@ from .._analysis.sites import Flip
 from .._distributions.laws import BinomialLaw, PoissonLaw
 from .._estimators.phantoms.pairs import SLOTS
 from .._estimators.scores.tilts import can_tilt
-from .._graph.nodes import Node
+from .._graph.nodes import Node, mask
 from .._graph.program import Program
 from .._graph.queries import law_parameters
 
@@ -41,7 +41,8 @@ def why_score(scored: Scored) -> str:
     if sum(x.draw.size for x in lasting) >= _MANY and steps > 1:
         return "there are more draws than phantoms could follow"
     for site in flips if steps > SLOTS else ():
-        if _is_count(site) and site.lasting and law_parameters(site.draw)[0].varies:
+        size = law_parameters(site.draw)[0]
+        if _is_count(site) and site.lasting and size.lineage & _random_state(program):
             return "the state sets the size of a count"
     return ""
 
@@ -62,6 +63,19 @@ def suits_pairs(scored: Scored, differentiated: Sequence[Node]) -> bool:
 def _steps(program: Program) -> int:
     stops = program.transition.done is not None
     return min(program.limit, _SHORT) if stops else program.limit
+
+
+def _random_state(program: Program) -> int:
+    """The mask of the leaves that differ between paths, as a counter of time does not."""
+    random = [program.path]
+    for _ in program.leaves:
+        reached = mask(random)
+        random += [
+            leaf.node
+            for leaf in program.leaves
+            if (leaf.first.lineage | leaf.following.lineage) & reached
+        ]
+    return mask(random) & mask(program.state)
 
 
 def _is_count(site: Flip) -> bool:

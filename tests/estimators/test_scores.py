@@ -306,3 +306,17 @@ def test_an_event_that_the_fit_has_not_seen_gets_no_wild_weight():
     start, counted = jnp.zeros((1, lanes)), jnp.ones(lanes, bool)
     weights = values.weigh(tape, start, jnp.asarray(rows), counted, lanes, rows)
     assert abs(weights.rows).max() < 2 * abs(costs).sum(0).max()
+
+
+@pytest.mark.parametrize("read, scored", [(0, True), (1, False)])
+def test_a_count_is_scored_if_the_random_state_sets_its_size(read, scored):
+    """A rate that follows the time alone leaves pairs that meet."""
+
+    def loss(rate, key):
+        def step(state, key):
+            served = mvd.Poisson(rate * (1 + state[read] % 3)).sample(key)
+            return (jnp.maximum(state[0] + 2 - served, 0), state[1] + 1), 1.0 * state[0]
+
+        return mvd.expect(mvd.Chain(step, (0, 0)), 40, key)
+
+    assert ("sets the size" in str(mvd.explain(loss, 1.2, jr.key(0)))) == scored
