@@ -15,8 +15,8 @@ _PARITY = np.uint32(0x1BD11BDA)
 
 # `jax.random.split` and `fold_in` hash a key with counters whose first word is 0.
 # Each other use of a key has its own first word, so that no two uses collide.
-DRAW, SAMPLER, METHOD, CONVERSION, TRIPLE, PAIRS = (
-    np.uint32(0x9E3779B9 + i) for i in range(6)
+DRAW, SAMPLER, METHOD, CONVERSION, TRIPLE, PAIRS, PILOT = (
+    np.uint32(0x9E3779B9 + i) for i in range(7)
 )
 
 

@@ -26,7 +26,7 @@ _finite_only_p = linear(
 
 
 def finite_only(value: Array) -> Array:
-    """0 in place of a value or a tangent that is not finite. For forward mode alone."""
+    """0 in place of a value or a tangent that is not finite."""
     return _finite_only_p.bind(value)
 
 

@@ -19,6 +19,7 @@ from .._estimators.controls import regression
 from .devices import Mesh, on_cpu, over_devices, with_own_batches
 from .jacobians import blocks, run_chunk
 from .loop import RunPlan
+from .pilot import control_weights
 from .refills import Queue
 from .settling import unsettled
 from .sums import Sum
@@ -151,6 +152,8 @@ def _sums(
     width, stride = lanes(plan, share, mesh), all_lanes(plan, paths, mesh)
     count = _up(share, width)
     queue = Queue(stride, paths) if stride < paths else None
+    pilot = plan.estimator.pilot if plan.reverse else None
+    weights = pilot and control_weights(pilot, consts, unspent(key), paths)
 
     def chunk(number: Array) -> tuple[Any, Code]:
         start = first + number * np.uint32(width)
@@ -164,7 +167,9 @@ def _sums(
             counted = (numbers < np.uint32(paths)) & (places - places % size < end)
         # Spare lanes repeat a path, so that they can raise no error of their own.
         numbers = jnp.minimum(numbers, np.uint32(paths - 1))
-        sums = run_chunk(plan, consts, unspent(key), numbers, counted, queue, faults)
+        sums = run_chunk(
+            plan, consts, unspent(key), numbers, counted, queue, faults, weights
+        )
         return sums._replace(extra=sums.extra._replace(fault=None)), sums.extra.fault
 
     if count == 1:

@@ -12,13 +12,14 @@ from jaxtyping import Array, Bool, PyTree, UInt32
 
 from .._core import bits
 from .._core.faults import Code, Faults
-from .._core.hints import store
+from .._core.hints import store, tangent_only
 from .._estimators.controls.regression import Moments, moments
 from .._estimators.scores.differences import Pilot
 from .._estimators.scores.tilted import TiltedPairs
 from .._graph.evaluate import Values
 from . import pairs
 from .loop import RunPlan, finish, loop
+from .pilot import Weights
 from .refills import Queue, Refilling
 from .settling import statistics
 from .stepper import Carry, Stepper, prelude
@@ -54,18 +55,22 @@ def run_chunk(
     counted: Bool[Array, " lanes"],
     queue: Queue | None,
     faults: Faults,
+    weights: Weights | None,
 ) -> Sums:
-    """The sum for each cost, its Jacobian in each differentiated constant, and more."""
+    """The sum for each cost, its Jacobian in each differentiated constant, and more.
+
+    In reverse mode, `weights` are those of any controls.
+    """
     run = functools.partial(
         _run, consts=consts, key=key, paths=paths, counted=counted, faults=faults
     )
-    sums = run(plan, queue)
+    sums = run(plan, queue, weights)
     extra = sums.extra._replace(incomplete=None)
     if (remainder := plan.estimator.remainder) is None:
         return sums._replace(extra=extra)
 
     def add(before: tuple[Any, ...]) -> tuple[Any, ...]:
-        rest = run(RunPlan(remainder, plan.differentiated), None)
+        rest = run(RunPlan(remainder, plan.differentiated), None, None)
         jacobian = jax.tree.map(jnp.add, before[1], rest.jacobian)
         return False, jacobian, jnp.minimum(before[2], rest.extra.fault)
 
@@ -79,6 +84,7 @@ def run_chunk(
 def _run(
     plan: RunPlan,
     queue: Queue | None,
+    weights: Weights | None,
     *,
     consts: Sequence[Any],
     key: Array,
@@ -114,9 +120,15 @@ def _run(
 
     def plain(chosen: list[Array]) -> tuple[list[Array], tuple[list[Array], Extra]]:
         stepper = make_stepper(shared(chosen))
-        totals, extra = ends(
-            loop(plan, lambda c: stepper.advance(c)[0], stepper.start()[0])
-        )
+        carry = loop(plan, lambda c: stepper.advance(c)[0], stepper.start()[0])
+        totals, extra = ends(carry)
+        if weights is not None:
+            totals, controls = plan.estimator.separate(totals, carry.carried)
+            totals = [
+                total
+                - tangent_only((w[..., None] * controls).sum(-2)).astype(total.dtype)
+                for total, w in zip(totals, weights, strict=True)
+            ]
         values = _summed(totals, counted)
         return values, (values, extra)
 

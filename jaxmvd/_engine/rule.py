@@ -18,7 +18,7 @@ from .._analysis.held_samples import without_samples
 from .._core.errors import BiasError
 from .._core.flags import lenient
 from .._core.primitives import define
-from .._estimators.base import Estimator
+from .._estimators.base import GROUP, Estimator
 from .._estimators.controls import regression
 from .._graph.program import Program
 from .._graph.queries import is_real
@@ -27,6 +27,9 @@ from .._methods.base import Method
 from . import chunks
 from .devices import Mesh, guard
 from .loop import RunPlan
+
+# In reverse mode, controls would double the time of a step of fewer numbers than this.
+_COSTLY_STEP = 50
 
 
 class Simulation:
@@ -55,11 +58,14 @@ class Simulation:
     def plan(self, differentiated: tuple[int, ...]) -> RunPlan:
         """With control variates, if the method has some and the paths can fit them."""
         plain = RunPlan(self.estimator(differentiated), differentiated)
-        if plain.reverse or not plain.tangents:
+        if not plain.tangents:
             return plain
         nodes = [self.program.consts[i] for i in differentiated]
         estimator = self.method._controlled(plain.estimator, self.program, nodes)
         plan = RunPlan(estimator, differentiated)
+        if plain.reverse:
+            pays = self.paths >= GROUP and plain.step_size >= _COSTLY_STEP
+            return plan if estimator.pilot and pays else plain
         lanes = chunks.all_lanes(plan, self.paths, self.mesh)
         return plan if regression.enough(lanes, estimator.controls) else plain
 

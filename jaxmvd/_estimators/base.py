@@ -196,6 +196,7 @@ class Estimator:
         tape: How many numbers a path keeps of its past.
         remainder: What gives the rest of the derivative, where `incomplete` says so.
         controls: How many control variates each tangent has.
+        pilot: For reverse mode, what gives the values of the controls and no more.
         rough: How many of the last costs need no compensated sum.
     """
 
@@ -205,6 +206,7 @@ class Estimator:
     remainder: "Estimator | None" = None
     reusable: bool = True
     controls: int = 0
+    pilot: "Estimator | None" = None
     rough: int = 0
 
     def __init__(self, program: Program, moving: frozenset[Node] = frozenset()) -> None:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import special
 
 import jaxmvd as mvd
 from jaxmvd._engine import rule
@@ -179,3 +180,35 @@ def test_the_value_is_that_of_the_paths_alone():
     key = jax.random.key(0)
     value = jax.value_and_grad(models.queue)(0.4, key)[0]
     np.testing.assert_allclose(value, models.queue(0.4, key), rtol=1e-6)
+
+
+def coins(weights, key, horizon, **options):
+    """A fading count of heads. The step reads every weight, as a network would."""
+
+    def step(x, key):
+        chance = jax.nn.sigmoid(weights + 0 * x).mean()
+        return 0.7 * x + mvd.Bernoulli(chance).sample(key), (x - 1.5) ** 2
+
+    return mvd.expect(mvd.Chain(step, 1.5), horizon, key, **options)
+
+
+@pytest.mark.parametrize("discount", [1.0, 0.95])
+def test_controls_serve_reverse_mode(discount):
+    def oracle(weights):
+        chance, n = special.expit(weights).mean(), np.arange(30)
+        excess = (chance / 0.3 - 1.5) * (1 - 0.7**n)
+        variance = chance * (1 - chance) * (1 - 0.49**n) / 0.51
+        return discount**n @ (variance + excess**2)
+
+    point, horizon = np.linspace(-1, 1, 20), mvd.Steps(30, discount)
+    ours = gradients(coins, point, horizon=horizon)
+    plain = gradients(coins, point, horizon=horizon, method=mvd.Phantom())
+    assert_mean(ours, differences(oracle, point), cap=0.005)
+    assert 2 * ours.var(0).sum() < plain.var(0).sum()
+
+
+def test_the_noise_of_a_total_is_given_no_coefficient():
+    real, idle, noise = jax.random.normal(jax.random.key(0), (3, 512))
+    totals = (3000 * real + 1000 * noise)[None]
+    found = regression.coefficients(totals, jnp.stack([real, idle]))
+    np.testing.assert_allclose(found, [[3000, 0]], rtol=0.1)

@@ -4,12 +4,14 @@ Lanes are dealt into folds, and each fold's coefficients are fitted on the other
 They are thus independent of its controls, whose mean is 0, and add no bias.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 _FOLDS = 8
@@ -21,6 +23,8 @@ _HEAVY_LANES = 4, 16
 # One this many standard errors from 0 has rare values that the lanes have missed.
 _STANDARD_ERRORS = 5
 _RIDGE = 3e-4
+# In standard errors, the least part of a total that is taken for more than noise.
+_SIGNIFICANT = 4
 
 
 class Moments(NamedTuple):
@@ -56,9 +60,12 @@ def moments(
     products = jnp.einsum(
         "ftil,ftjl->ftij", table[:, :, :end], table, precision="highest"
     )
-    sizes = [table[:, :, 1:end], abs(table[:, :, end:]).sum(2, keepdims=True)]
-    sizes = jnp.concatenate(sizes, 2)
-    return Moments(products, jnp.stack([sizes != 0, sizes**2, sizes**4], 2).sum(-1))
+    return Moments(products, _powers(table[:, :, 1:end], table[:, :, end:]))
+
+
+def _powers(controls: Array, targets: Array) -> Float[Array, "*batch 3 k+1"]:
+    sizes = jnp.concatenate([controls, abs(targets).sum(-2, keepdims=True)], -2)
+    return jnp.stack([sizes != 0, sizes**2, sizes**4], -3).sum(-1)
 
 
 def explained(sums: Moments) -> Float[Array, "tangents elements"]:
@@ -74,6 +81,27 @@ def explained(sums: Moments) -> Float[Array, "tangents elements"]:
     weights = _solve(jnp.concatenate([gram, own], -1))
     terms = (weights * centred[..., size:]).sum(-2)
     return jnp.where(jnp.isfinite(terms), terms, 0).sum(0)
+
+
+def coefficients(
+    totals: Float[Array, "elements lanes"], controls: Float[Array, "k lanes"]
+) -> Float[Array, "elements k"]:
+    """Of the controls in the totals.
+
+    A total may be far noisier than its derivative. So what each control adds to the
+    earlier ones is dropped, unless it stands well clear of that noise.
+    """
+    y = (totals - totals.mean(-1, keepdims=True)).astype(controls.dtype)
+    scale = _scales(controls.sum(-1), _powers(controls, y))[:, None]
+    x = _scaled(scale, controls - controls.mean(-1, keepdims=True))
+    product = functools.partial(jnp.matmul, precision="highest")
+    root = jnp.linalg.cholesky(product(x, x.T) + _RIDGE * np.eye(len(x)))
+    basis = solve_triangular(root, x, lower=True)
+    parts = product(basis, y.T)
+    noise = product(basis**2, (y.T - product(basis.T, parts)) ** 2)
+    parts *= jnp.fmax(1 - _SIGNIFICANT**2 * noise / parts**2, 0)
+    found = _scaled(scale, solve_triangular(root.T, parts)).T
+    return jnp.where(jnp.isfinite(found), found, 0)
 
 
 def _scales(

@@ -33,7 +33,7 @@ _FEWEST_STEPS = 9
 class _Carried(NamedTuple):
     """`sums` has the controls of each feature."""
 
-    slots: Slots
+    slots: Slots | None
     sums: list[Float[Array, "surprises lanes"]]
 
 
@@ -51,7 +51,10 @@ def controlled(phantoms: Estimator) -> Estimator:
         for leaf in program.state
         if leaf is not program.weight and leaf.size > 0 and _is_signed(leaf)
     ]
-    return _Controlled(phantoms, draws, leaves if len(leaves) <= _MOST else [])
+    leaves = leaves if len(leaves) <= _MOST else []
+    estimator = _Controlled(phantoms, draws, leaves)
+    estimator.pilot = _Controlled(Estimator(program), draws, leaves)
+    return estimator
 
 
 def _fresh_draws(program: Program) -> list[Node]:
@@ -105,7 +108,7 @@ class _Controlled(Estimator):
             zeros = jnp.zeros((_count(self._draws), len(batch.counted)))
             sums = [zeros] * (1 + _count(self._leaves))
         else:
-            surprises = store(jnp.stack(_numbers(self._draws, surprises, 0)))
+            surprises = store(_finite(jnp.stack(_numbers(self._draws, surprises, 0))))
             features = self._followed(Side(batch.state, batch.alive), carried.slots)
             pairs = zip(carried.sums, features, strict=True)
             sums = [before + surprises * feature for before, feature in pairs]
@@ -114,13 +117,16 @@ class _Controlled(Estimator):
         )
         return terms, _Carried(slots, sums), code
 
-    def _followed(self, path: Side, slots: Slots) -> Iterator[Array]:
+    def _followed(self, path: Side, slots: Slots | None) -> Iterator[Array]:
         """The path's features, whose derivatives have those of its pairs added."""
         own = self._features(path, 0)
+        if slots is None:
+            yield from own
+            return
         first, second, *_ = *(self._features(side, 1) for side in slots.sides), own
         for feature, plus, minus in zip(own, first, second, strict=True):
             if plus.shape == slots.mass.shape:
-                gap = jnp.where(slots.mass > 0, slots.mass * (plus - minus), 0)
+                gap = _finite(slots.mass * (plus - minus))
                 flows = slots.direction * store(lax.stop_gradient(gap))
                 # Row by row, since XLA is slow to sum over slots.
                 feature += tangent_only(functools.reduce(jnp.add, flows))
@@ -132,7 +138,7 @@ class _Controlled(Estimator):
         )
         numbers = _numbers(self._leaves, [values[leaf] for leaf in self._leaves], lead)
         weight = values.get(self.program.weight, jnp.ones(()))
-        features = [weight, *(weight * number for number in numbers)]
+        features = [weight, *(weight * _finite(number) for number in numbers)]
         return [where(side.alive, feature, 0) for feature in features]
 
     def differentiable(self, carried: _Carried) -> PyTree:
@@ -150,6 +156,10 @@ class _Controlled(Estimator):
 
     def unfinished(self, carried: _Carried) -> Bool[Array, " lanes"] | bool:
         return self._phantoms.unfinished(carried.slots)
+
+
+def _finite(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), values, 0)
 
 
 def _count(nodes: Sequence[Node]) -> int:
