@@ -14,7 +14,8 @@ from benchmarks.measure import Contender, figure, per_path, race, table, timed
 from benchmarks.other_models import OTHERS, Model
 from benchmarks.workloads import WORKLOADS
 
-PATHS, REPEATS = 256, 50
+# A named method can be hundreds of times slower, and gets fewer runs.
+PATHS, REPEATS, FEWER = 256, 200, 50
 NAMED = {"Phantom()": mvd.Phantom(), "Score()": mvd.Score()}
 
 
@@ -22,10 +23,10 @@ def loss(model: Model, t: jax.Array, key: jax.Array, **options: Any) -> jax.Arra
     return mvd.expect(*model(t), key, paths=PATHS, **options)
 
 
-def sampled(estimator: Callable[[jax.Array], Any]) -> Contender:
+def sampled(estimator: Callable[[jax.Array], Any], repeats: int = REPEATS) -> Contender:
     """For `estimator(key)`, a mean over `PATHS` paths."""
     contender = timed(functools.partial(estimator, jax.random.key(0)), PATHS)
-    keys = jax.random.split(jax.random.key(1), REPEATS)
+    keys = jax.random.split(jax.random.key(1), repeats)
     samples = np.array([estimator(key) for key in keys], float)
     contender.mean, contender.variance = samples.mean(0), samples.var(0, ddof=1) * PATHS
     return contender
@@ -33,7 +34,8 @@ def sampled(estimator: Callable[[jax.Array], Any]) -> Contender:
 
 def gradient(model: Model, point: np.ndarray, **options: Any) -> Contender:
     slopes = jax.jit(jax.grad(functools.partial(loss, model, **options)))
-    return sampled(functools.partial(slopes, jnp.asarray(point)))
+    repeats = FEWER if options else REPEATS
+    return sampled(functools.partial(slopes, jnp.asarray(point)), repeats)
 
 
 def differences(model: Model, point: np.ndarray, steps: np.ndarray) -> Contender:

@@ -58,6 +58,7 @@ def test_searched_intervals(level):
     assert_gradient(counted(count), level, exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("point", [(2.0, 1.0, 0.3), (0.8, 6.0, 0.3), (3.0, 3.0, 0.3)])
 def test_the_widest_term_of_a_sum_is_searched(point):
     """A beta draw is a function of the difference of two logarithms."""

@@ -192,7 +192,7 @@ def coins(weights, key, horizon, **options):
     return mvd.expect(mvd.Chain(step, 1.5), horizon, key, **options)
 
 
-@pytest.mark.parametrize("discount", [1.0, 0.95])
+@pytest.mark.parametrize("discount", [pytest.param(1.0, marks=pytest.mark.slow), 0.95])
 def test_controls_serve_reverse_mode(discount):
     def oracle(weights):
         chance, n = special.expit(weights).mean(), np.arange(30)
