@@ -102,14 +102,17 @@ class Pivot:
 
 
 def are_summands(pivots: Sequence[Pivot]) -> bool:
-    """Whether draws of fixed laws reach the gap only through one sum, and unscaled."""
+    """Whether draws of fixed laws reach the gap only as terms of one sum, each once."""
     shared = frozenset.intersection(*(pivot.moved for pivot in pivots))
     own = frozenset().union(*(pivot.moved for pivot in pivots)) - shared
     draws = {pivot.draw for pivot in pivots}
     joins = [node for node in shared if own.intersection(node.args)]
     adds = all(operation(x).role is Role.ADDS for x in [*joins, *(own - draws)])
     fixed = not any(x.varies for draw in draws for x in law_parameters(draw))
-    return len(joins) == 1 and adds and fixed and len({x.shape for x in draws}) == 1
+    uses = [arg for node in (*own, *joins) for arg in node.args if arg in own]
+    once = sorted(uses) == sorted(own)
+    alike = len({draw.shape for draw in draws}) == 1
+    return len(joins) == 1 and adds and fixed and once and alike
 
 
 def group_comparisons(graph: Graph, nodes: Iterable[Node]) -> list[Comparison]:

@@ -95,3 +95,12 @@ def test_a_vector_of_pivots_whose_law_moves():
         return mvd.expect(mvd.Chain(step, 0.0), 1, key)
 
     assert_matches(loss, 2.0, lambda shape: 3 * stats.gamma.sf(1.5, shape))
+
+
+def test_a_term_that_cancels_does_not_stand_for_the_sum():
+    def count(t, key):
+        one, other, market = map(jax.random.normal, jax.random.split(key, 3))
+        lead = (one + market) - (other + market)
+        return lead + lead**3 > t
+
+    assert_gradient(counted(count), 2.0, -stats.norm.pdf(1, scale=2**0.5) / 4)
