@@ -12,14 +12,14 @@ from jaxtyping import Array, Bool, PyTree, UInt32
 
 from .._core import bits
 from .._core.faults import Code, Faults
-from .._core.hints import store, tangent_only
+from .._core.hints import store
 from .._estimators.controls.regression import Moments, moments
 from .._estimators.scores.differences import Pilot
 from .._estimators.scores.tilted import TiltedPairs
 from .._graph.evaluate import Values
 from . import pairs
 from .loop import RunPlan, finish, loop
-from .pilot import Weights
+from .pilot import Weights, controlled
 from .refills import Queue, Refilling
 from .settling import statistics
 from .stepper import Carry, Stepper, prelude
@@ -123,12 +123,9 @@ def _run(
         carry = loop(plan, lambda c: stepper.advance(c)[0], stepper.start()[0])
         totals, extra = ends(carry)
         if weights is not None:
-            totals, controls = plan.estimator.separate(totals, carry.carried)
-            totals = [
-                total
-                - tangent_only((w[..., None] * controls).sum(-2)).astype(total.dtype)
-                for total, w in zip(totals, weights, strict=True)
-            ]
+            totals = controlled(
+                *plan.estimator.separate(totals, carry.carried), weights
+            )
         values = _summed(totals, counted)
         return values, (values, extra)
 

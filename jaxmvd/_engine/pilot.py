@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._core import bits
 from .._core.faults import Faults
-from .._core.hints import store
+from .._core.hints import store, tangent_only
 from .._estimators.base import Estimator
 from .._estimators.controls.regression import coefficients
 from .loop import RunPlan, loop
@@ -39,3 +39,14 @@ def control_weights(
         coefficients(x.reshape(-1, lanes), controls).reshape(*x.shape[:-1], -1)
         for x in totals
     ]
+
+
+def controlled(
+    totals: list[Array],
+    controls: Float[Array, "controls lanes"] | None,
+    weights: Weights,
+) -> list[Array]:
+    """The same totals, whose derivatives have lost what the controls explain."""
+    assert controls is not None
+    parts = (tangent_only((x[..., None] * controls).sum(-2)) for x in weights)
+    return [x - y.astype(x.dtype) for x, y in zip(totals, parts, strict=True)]
