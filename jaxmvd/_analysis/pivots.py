@@ -16,6 +16,7 @@ from .._graph.queries import (
     law_parameters,
     operation,
     root_count,
+    unwrapped,
 )
 from .._tracing.builder import Builder, Scope
 
@@ -102,13 +103,14 @@ class Pivot:
 
 
 def are_summands(pivots: Sequence[Pivot]) -> bool:
-    """Whether draws of fixed laws reach the gap only as terms of one sum, each once."""
+    """Whether draws, each of one fixed law, reach the gap once each, in one sum."""
     shared = frozenset.intersection(*(pivot.moved for pivot in pivots))
     own = frozenset().union(*(pivot.moved for pivot in pivots)) - shared
     draws = {pivot.draw for pivot in pivots}
     joins = [node for node in shared if own.intersection(node.args)]
     adds = all(operation(x).role is Role.ADDS for x in [*joins, *(own - draws)])
-    fixed = not any(x.varies for draw in draws for x in law_parameters(draw))
+    parameters = (unwrapped(x) for draw in draws for x in law_parameters(draw))
+    fixed = not any(x.varies or x.size > 1 for x in parameters)
     uses = [arg for node in (*own, *joins) for arg in node.args if arg in own]
     once = sorted(uses) == sorted(own)
     alike = len({draw.shape for draw in draws}) == 1

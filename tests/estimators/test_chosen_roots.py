@@ -104,3 +104,17 @@ def test_a_term_that_cancels_does_not_stand_for_the_sum():
         return lead + lead**3 > t
 
     assert_gradient(counted(count), 2.0, -stats.norm.pdf(1, scale=2**0.5) / 4)
+
+
+@pytest.mark.slow
+def test_elements_may_differ_in_their_widest_term():
+    firsts, seconds = np.array([0.1, 20_000.0]), np.array([2.0, 3.0])
+
+    def count(t, key):
+        shares = mvd.Beta(firsts, seconds).sample(key)
+        return (shares * jnp.exp(shares) > t).sum()
+
+    def exact(t):
+        return stats.beta.sf(special.lambertw(t).real, firsts, seconds).sum()
+
+    assert_matches(counted(count), 0.3, exact)
