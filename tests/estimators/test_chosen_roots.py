@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import jaxmvd as mvd
 
-from ..measure import assert_gradient, assert_matches
+from ..measure import assert_gradient, assert_matches, repeat
 
 STEPS = 12
 CENTRES = np.linspace(-2.0, 2.5, 10)
@@ -118,3 +118,20 @@ def test_elements_may_differ_in_their_widest_term():
         return stats.beta.sf(special.lambertw(t).real, firsts, seconds).sum()
 
     assert_matches(counted(count), 0.3, exact)
+
+
+def test_a_coarse_root_on_a_curve_has_no_steeper_side():
+    def count(t, key):
+        return mvd.Beta(20_000.0, 3.0).sample(key) > t
+
+    level = float(np.float32(0.99985))
+    assert_gradient(counted(count), level, -stats.beta.pdf(level, 20_000, 3), cap=1e-3)
+
+
+def test_phantoms_start_close_to_a_coarse_root():
+    def count(t, key):
+        size = 3000 + jax.random.normal(key)
+        return jnp.where(size > t, jnp.log(jnp.maximum(size - 3000, 1e-3)), 0)
+
+    slopes = repeat(lambda key: jax.grad(counted(count))(3000.5, key))
+    assert slopes.mean() == pytest.approx(np.log(2) * stats.norm.pdf(0.5), rel=3e-3)

@@ -5,14 +5,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
-from ..._distributions.laws import Reals
+from ..._core.bits import mix
+from ..._distributions.laws import Flags, Reals
 from .pivot_view import PivotView, ulp
 
 # Outcomes are read this many margins from a root, so that a twin comparison with
 # larger rounding errors has flipped too.
 WIDE = 8.0
+# A phantom that starts this share of a spread from its root is as good as one on it.
+_CLOSE = 5e-4
+# Slopes that differ by less than this share are those of one smooth curve.
+_ALIKE = 0.25
 
 
 class Root(NamedTuple):
@@ -24,7 +30,7 @@ class Root(NamedTuple):
     def where(self, flag: Array, other: "Root") -> "Root":
         return jax.tree.map(functools.partial(jnp.where, flag), self, other)
 
-    def at(self, margins: float) -> Reals:
+    def at(self, margins: float | Reals) -> Reals:
         return self.point + margins * self.margin
 
 
@@ -40,3 +46,23 @@ def floored(view: PivotView, root: Root) -> Root:
     least = ulp(abs(root.point) + (1e-20 if view.law.positive else 1e-3 * view.spread))
     margin = jnp.where(root.margin > 0, root.margin, 0).astype(root.point.dtype)
     return Root(root.point, 2 * jnp.maximum(margin, least))
+
+
+def reach(root: Root, spread: Reals) -> Reals:
+    """How many margins from `root` a phantom may start: `WIDE`, unless that is a bias."""
+    return jnp.clip(_CLOSE * spread / abs(root.margin), 1, WIDE).astype(
+        root.point.dtype
+    )
+
+
+def takes_left(left: Reals, right: Reals, sample: Reals) -> Flags:
+    """Which of the slopes on the two sides of a root stands for it.
+
+    At a kink it is the steeper. On a curve that would be a bias of the order of the margin,
+    so a hash of the `sample` tosses a coin.
+    """
+    alike = abs(left - right) < _ALIKE * abs(left)
+    # Two copies of the sample can differ in their last bits.
+    word = lax.bitcast_convert_type(sample.astype(jnp.float32), jnp.uint32) >> 6
+    heads = mix(word) % 2 == 0
+    return jnp.where(alike, heads, (abs(left) > abs(right)) | jnp.isnan(right))

@@ -20,7 +20,7 @@ from ..._graph.evaluate import Values, careful, evaluate
 from ..._graph.nodes import Node, mask
 from ..._graph.queries import law_parameters
 from ..base import Lane
-from .cells import WIDE, Cell, Root
+from .cells import WIDE, Cell, Root, reach, takes_left
 from .elements import choose_element, visibility
 from .pivot_view import Index, PivotView, irregular, pick, places
 from .roots import find_cell, solve
@@ -40,6 +40,7 @@ class Found(NamedTuple):
     Attributes:
         root: Its upper side lies in the direction of its margin, which has a sign.
         beside: A point next to the root, at which the gap has a slope.
+        reach: How many margins away a twin comparison is taken to have flipped too.
         mass: The root's hazard rate, with the draw's spread as the unit.
         factor: Probability flows to the upper side at mass * factor * d gap.
         place: The element of the draw that is the pivot.
@@ -48,6 +49,7 @@ class Found(NamedTuple):
 
     root: Root
     beside: Reals
+    reach: Reals
     mass: Reals
     factor: Reals
     place: Int[Array, "..."]
@@ -343,7 +345,7 @@ def examine(
 
     sides = [root.point + side * root.margin for side in (-1, 1)]
     slopes = [view.slope(gap, element, point) for point in sides]
-    left = flips & ((abs(slopes[0]) > abs(slopes[1])) | jnp.isnan(slopes[1]))
+    left = flips & takes_left(*slopes, sample)
     beside, slope = jnp.where(left, *sides), jnp.where(left, *slopes)
     sloping = jnp.isfinite(slope) & (slope != 0)
     likely = law.density(root.point, *parameters) * spread > _UNLIKELY
@@ -353,6 +355,7 @@ def examine(
     return Found(
         root,
         beside,
+        reach(root, spread),
         jnp.where(valid, hazard * share(site, view, element, beside, chance), 0),
         jnp.where(valid, 1 / (slope * spread), 0),
         jnp.broadcast_to(0 if view.index is None else view.index, sample.shape),

@@ -61,7 +61,7 @@ def replay(
         x for site in thresholds if site.persists for x in site.comparison.members
     ]
     persisting = [node for node in persisting if node in jumps]
-    reach = WIDE if partial or persisting else 1
+    far = partial or bool(persisting)
     after = evaluate(jumps, lane.fixed, edits=moved(WIDE))
 
     def side(plus: bool) -> _Phantom:
@@ -81,8 +81,8 @@ def replay(
         swaps = {node: swap for node, swap in flips[plus].items() if not node.jump}
         targets = [*stage.targets, *(arg for node in persisting for arg in node.args)]
         below, above = (
-            evaluate(targets, lane.fixed, outcomes, moved(margins) | swaps)
-            for margins in (-reach, reach)
+            evaluate(targets, lane.fixed, outcomes, moved(way, far) | swaps)
+            for way in (-1, 1)
         )
         needs = (_contradicts(persisting, x, outcomes) for x in (above, below))
         return _Phantom(read(below), read(above), *needs)
@@ -208,14 +208,15 @@ def _flips(draws: Sequence[tuple[Any, Flags]], plus: bool) -> Edits:
     return edits
 
 
-def _moves(crossings: Sequence[tuple[Any, Flags]], margins: float) -> Edits:
-    """Edits that put the chosen pivot so many margins above its root."""
+def _moves(
+    crossings: Sequence[tuple[Any, Flags]], steps: float, far: bool = False
+) -> Edits:
+    """Edits that put the chosen pivot so many margins above its root, or reaches if `far`."""
     edits: Edits = {}
     for crossing, chosen in crossings:
-        root, draw = crossing.found.root, crossing.pivot.draw
-        move = functools.partial(
-            crossing.move, chosen, root.point + margins * root.margin
-        )
+        found, draw = crossing.found, crossing.pivot.draw
+        point = found.root.at(steps * found.reach if far else steps)
+        move = functools.partial(crossing.move, chosen, point)
         edits[draw] = _then(edits.get(draw), move)
     return edits
 
