@@ -19,7 +19,7 @@ from .._estimators.scores.tilted import TiltedPairs
 from .._graph.evaluate import Values
 from . import pairs
 from .loop import RunPlan, finish, loop
-from .pilot import Weights, controlled
+from .pilot import Weights, less_controls
 from .refills import Queue, Refilling
 from .settling import statistics
 from .stepper import Carry, Stepper, prelude
@@ -123,7 +123,7 @@ def _run(
         carry = loop(plan, lambda c: stepper.advance(c)[0], stepper.start()[0])
         totals, extra = ends(carry)
         if weights is not None:
-            totals = controlled(
+            totals = less_controls(
                 *plan.estimator.separate(totals, carry.carried), weights
             )
         values = _summed(totals, counted)

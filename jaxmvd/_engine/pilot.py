@@ -41,7 +41,7 @@ def control_weights(
     ]
 
 
-def controlled(
+def less_controls(
     totals: list[Array],
     controls: Float[Array, "controls lanes"] | None,
     weights: Weights,

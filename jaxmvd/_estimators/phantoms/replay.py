@@ -211,7 +211,7 @@ def _flips(draws: Sequence[tuple[Any, Flags]], plus: bool) -> Edits:
 def _moves(
     crossings: Sequence[tuple[Any, Flags]], steps: float, far: bool = False
 ) -> Edits:
-    """Edits that put the chosen pivot so many margins above its root, or reaches if `far`."""
+    """Put the chosen pivot so many margins above its root, or reaches if `far`."""
     edits: Edits = {}
     for crossing, chosen in crossings:
         found, draw = crossing.found, crossing.pivot.draw
