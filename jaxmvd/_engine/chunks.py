@@ -12,7 +12,6 @@ from jaxtyping import Array, UInt32
 
 from .._core.bits import unspent, wrap
 from .._core.catching import caught
-from .._core.errors import Kind, Problem
 from .._core.faults import CLEAR, Code, Faults, Verdict, least
 from .._estimators.base import GROUP
 from .._estimators.controls import regression
@@ -23,6 +22,7 @@ from .pilot import control_weights
 from .refills import Queue
 from .settling import unsettled
 from .sums import Sum
+from .suspects import bad_gradient
 
 # How many numbers a chunk should work on at a time. JAX 0.12 runs a simple loop on one
 # core, best from its L2 cache. Earlier ones spread a step's kernels over the cores,
@@ -34,13 +34,6 @@ _CPU, _ACCELERATOR = (_CPU_NUMBERS, 2**12, 2**14), (2**25, 2**16, 2**20)
 _MOST_ROUNDS = 256
 # The most numbers that the paths of a chunk should keep of their past.
 _LONGEST_TAPE = 2**22
-
-_BAD_GRADIENT = Problem(
-    Kind.GRADIENT,
-    "The gradient is NaN or infinite. Look for an infinite cost, for a cost that is "
-    "NaN after an outcome that the paths seldom take, and for `sqrt`, `log` or a "
-    "power at 0.",
-)
 
 
 def _sizes(mesh: Mesh | None) -> tuple[int, int, int]:
@@ -129,8 +122,9 @@ def _mean(
         jacobian = jax.tree.map(lambda x, y: x - y.astype(x.dtype), jacobian, parts)
     sums = values, jacobian, settling
     values, jacobian, settling = jax.tree.map(lambda total: total / paths, sums)
+    problem = bad_gradient(plan.estimator)
     codes = [
-        faults.flag(_BAD_GRADIENT, ~jnp.isfinite(block).all())
+        faults.flag(problem, ~jnp.isfinite(block).all())
         for block in jax.tree.leaves(jacobian)
     ]
     if tolerance := plan.estimator.program.tolerance:

@@ -103,7 +103,29 @@ def test_missing_data_that_the_step_tests_for_is_no_error():
 
 def test_an_infinite_gradient():
     loss = models.once(lambda x, key: jnp.sqrt(x) * mvd.Exponential().sample(key), 8)
-    fails(jax.jit(jax.grad(lambda x: loss(x, KEY))), 0.0, "gradient is NaN or infinite")
+    fails(jax.jit(jax.grad(lambda x: loss(x, KEY))), 0.0, "NaN or infinite.*jnp.sqrt")
+
+
+def test_an_infinite_gradient_names_the_steep_line_first():
+    def step(stock, key, rate):
+        stock = stock * jnp.exp(0.1 * rate * jax.random.normal(key))
+        spread = jnp.sqrt(rate)
+        return stock, stock + spread
+
+    def loss(rate):
+        return mvd.expect(mvd.Chain(lambda x, key: step(x, key, rate), 1.0), 3, KEY)
+
+    fails(jax.grad(loss), 0.0, r"lines are:\s+\S+py:\d+\s+spread = jnp.sqrt")
+
+
+def test_an_infinite_cost_names_its_line():
+    def loss(p):
+        def step(x, key):
+            return x, jnp.where(mvd.Bernoulli(p).sample(key), jnp.inf, 0)
+
+        return mvd.expect(mvd.Chain(step, 0.0), 3, KEY)
+
+    fails(jax.grad(loss), 0.0, r"NaN or infinite.*jnp.where\(mvd.Bernoulli")
 
 
 @modes
