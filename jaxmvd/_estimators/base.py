@@ -53,7 +53,7 @@ def read_outcome(
             values[check.bad].any(),
         )
         for check in stage.checks
-        if check.bad.varies and not check.signed
+        if check.bad.varies and not (check.signed or check.often)
     ]
 
     def read(node: Node) -> Array:
@@ -118,7 +118,13 @@ class Lane:
     width: int
 
     def outcome(self) -> Outcome:
-        outcome = read_outcome(self.stage, self.values, self.faults)
+        outcome = read_outcome(self.stage, self.values, self.faults).with_faults(
+            *(
+                self.faults.flag(check.problem, self.often(self.fixed[check.bad]))
+                for check in self.stage.checks
+                if check.often
+            )
+        )
         itemised = jax.tree.map(
             lambda x: jnp.asarray(self.values[x], x.dtype), self.stage.itemised
         )

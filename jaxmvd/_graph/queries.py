@@ -10,6 +10,9 @@ from .nodes import Node
 from .operation import Operation, Role, Sign
 from .operations import DRAW, OPERATIONS, UNKNOWN
 
+# Of a positive scalar up to this size, tracing notes the next power of 10.
+TINY = 1e-5
+
 
 def operation(node: Node) -> Operation:
     return OPERATIONS.get(node.op, UNKNOWN)
@@ -103,6 +106,12 @@ def known_sign(node: Node) -> str:
     if node.op == "literal" and node.shape == () and not is_complex(node.dtype):
         return describe_sign(node.params["value"])
     return node.params.get("sign", "") if node.op == "const" else ""
+
+
+def tiny_size(node: Node) -> float | None:
+    """A bound within a factor of 10, for a positive scalar that is known to be tiny."""
+    decade = unwrapped(node).params.get("decade")
+    return None if decade is None else 10.0**decade
 
 
 def describe_sign(value: Any) -> str:

@@ -18,6 +18,7 @@ from ..base import Events, Lane, Outcome, read_outcome
 from ..flows.cells import WIDE
 from ..flows.crossings import Crossing, take
 from ..flows.pivot_view import places
+from .sides import Formula, cost_after, state_after
 
 Edits = dict[Node, Callable[[Any], Any]]
 
@@ -80,20 +81,21 @@ def replay(
         outcomes = {node: values[node] for node in jumps}
         swaps = {node: swap for node, swap in flips[plus].items() if not node.jump}
         targets = [*stage.targets, *(arg for node in persisting for arg in node.args)]
-        below, above = (
-            evaluate(targets, lane.fixed, outcomes, moved(way, far) | swaps)
-            for way in (-1, 1)
+        below, above, further = (
+            evaluate(targets, lane.fixed, outcomes, moved(steps, far) | swaps)
+            for steps in (-1, 1, 2 if plus else -2)
         )
         needs = (_contradicts(persisting, x, outcomes) for x in (above, below))
-        return _Phantom(read(below), read(above), *needs)
+        return _Phantom(read(below), read(above), read(further), *needs)
 
     minus, plus = side(False), side(True)
     first, second = minus.below, plus.above
     if partial:
         first, second = _defined(first, minus.above), _defined(second, plus.below)
-    values = first, minus.above, plus.below, second
-    state = tuple(map(_unless_continuous, *(outcome.state for outcome in values)))
-    costs = tuple(map(_unless_continuous, *(outcome.costs for outcome in values)))
+    sides = (minus.above, first, minus.further), (plus.below, second, plus.further)
+    states = (map(Formula, *(x.state for x in outcomes)) for outcomes in sides)
+    costs = (map(Formula, *(x.costs for x in outcomes)) for outcomes in sides)
+    state, costs = tuple(map(state_after, *states)), tuple(map(cost_after, *costs))
     if persisting:
         state = plus.on_its_side(state, below=plus.below, above=second)
         first = first._replace(
@@ -111,6 +113,7 @@ class _Phantom(NamedTuple):
 
     below: Outcome
     above: Outcome
+    further: Outcome
     needs_below: Flags
     needs_above: Flags
 
@@ -178,24 +181,6 @@ def _defined(own: Outcome, across: Outcome) -> Outcome:
         own.done,
         jnp.maximum(own.fault, across.fault),
     )
-
-
-def _unless_continuous(
-    minus: Array, minus_above: Array, plus_below: Array, plus: Array
-) -> Array:
-    """`plus`, or `minus` where the two sides' formulas meet at the root.
-
-    Each phantom keeps the values of its own side of the root, where its formula is
-    defined. What does not jump is made equal, so that the pair can meet.
-    """
-    if not jnp.issubdtype(plus.dtype, jnp.floating):
-        return plus
-    below, above = plus_below - minus, plus - minus_above
-    meet = ((below < 0) & (above > 0)) | ((below > 0) & (above < 0))
-    # A formula can itself jump at the root, as a quotient with a tiny floor does.
-    near = abs(below + above) <= jnp.finfo(plus.dtype).eps ** 0.5 * (1 + abs(plus))
-    meet |= ((below == 0) | (above == 0)) & near
-    return jnp.where(meet, minus, plus)
 
 
 def _flips(draws: Sequence[tuple[Any, Flags]], plus: bool) -> Edits:
