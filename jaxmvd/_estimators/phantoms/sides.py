@@ -19,7 +19,7 @@ class Formula(NamedTuple):
     further: Array
 
     def continued(self) -> Array:
-        """`across`, unless the formula ends or jumps at the root, as a floored quotient does."""
+        """`across`, unless the formula ends or jumps at the root, as a quotient can."""
         change = self.further - self.own
         change = jnp.where(jnp.isfinite(change), change, 0)
         smooth = abs(self.across - self.own) <= _STEEPEST * (
@@ -29,7 +29,7 @@ class Formula(NamedTuple):
 
 
 def state_after(minus: Formula, plus: Formula) -> Array:
-    """The value of `plus`, or that of `minus` if it does not jump, so that the pair can meet.
+    """The value of `plus`, or of `minus` if it does not jump, so that the pair can meet.
 
     A state stays on its own side of the root, where the next step is sure to be defined.
     """
