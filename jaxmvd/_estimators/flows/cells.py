@@ -55,14 +55,14 @@ def reach(root: Root, spread: Reals) -> Reals:
     )
 
 
-def takes_left(left: Reals, right: Reals, sample: Reals) -> Flags:
+def takes_left(left: Reals, right: Reals, sample: Reals, inside: Flags) -> Flags:
     """Which of the slopes on the two sides of a root stands for it.
 
     At a kink it is the steeper. On a curve that would be a bias of the order of the margin,
-    so a hash of the `sample` tosses a coin.
+    so a hash of the `sample` tosses a coin, if the left side is `inside` the support.
     """
     alike = abs(left - right) < _ALIKE * abs(left)
     # Two copies of the sample can differ in their last bits.
     word = lax.bitcast_convert_type(sample.astype(jnp.float32), jnp.uint32) >> 6
-    heads = mix(word) % 2 == 0
+    heads = (mix(word) % 2 == 0) & inside
     return jnp.where(alike, heads, (abs(left) > abs(right)) | jnp.isnan(right))

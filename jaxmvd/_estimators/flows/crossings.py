@@ -345,7 +345,8 @@ def examine(
 
     sides = [root.point + side * root.margin for side in (-1, 1)]
     slopes = [view.slope(gap, element, point) for point in sides]
-    left = flips & takes_left(slopes[0], slopes[1], sample)
+    inside = sides[0] > law.support(*parameters)[0]
+    left = flips & takes_left(slopes[0], slopes[1], sample, inside)
     beside, slope = jnp.where(left, *sides), jnp.where(left, *slopes)
     sloping = jnp.isfinite(slope) & (slope != 0)
     likely = law.density(root.point, *parameters) * spread > _UNLIKELY
