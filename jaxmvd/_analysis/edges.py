@@ -35,7 +35,6 @@ from . import deadlines, refusals
 from .dependence import Condition, Dependence, find_conditions, moved_jumps, upstream
 from .factors import factors, sign_check, with_signs
 from .flags import both_zero, lost, where_needed
-from .floors import Floors, without_floor
 from .fresh_noise import FreshNoise
 from .meetings import meetings
 from .pivots import candidates
@@ -61,7 +60,6 @@ class _Edges:
         self._rewritten: dict[Node, Node] = {}
         stages = program.start, program.transition
         nodes = self._graph.ancestry(x for stage in stages for x in stage.results)
-        self._floors = Floors(program, dependence, self._quotients, nodes)
         self._deadline = deadlines.find(nodes)
         self._tests = [node for node in nodes if "nan_test" in node.params]
         self._tested = upstream(program, _operands(self._tests), lambda x: not x.jump)
@@ -118,14 +116,6 @@ class _Edges:
                 strict=False,
             )
             values += [now for factor, now in pairs if self._jumps_at_zero(old, factor)]
-        for floor in (x for x in self._floors.find(old) if not x.unseen):
-            rest, floored = (
-                self._rewritten[floor.ratio.below],
-                self._rewritten[floor.node],
-            )
-            bare = {floored: call(without_floor, rest, floored)}
-            new = self._graph.substitute([new], bare)[new]
-            values += [self._rewritten[x] for x in floor.kinks]
         sided = {value: call(_on_its_side, value) for value in values}
         return self._graph.substitute([new], sided)[new] if sided else new
 
@@ -136,10 +126,6 @@ class _Edges:
             checks += self._unsure(node, sorted(conditions[node]))
             for ratio in ratios(node) if self._is_watched(node) else ():
                 checks += self._unread(ratio, sorted(conditions[node]), comparisons)
-            for floor in self._floors.find(node) if self._is_watched(node) else ():
-                needs = sorted(conditions[node])
-                checks += self._quotients.cancellations(floor.ratio, needs, comparisons)
-                checks += self._floors.checks(floor, needs)
             if not (node.varies and self._dependence.both(node)) or node.dtype is None:
                 continue
             tests = [test for test in self._tests if test in conditions]

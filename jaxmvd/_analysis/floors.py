@@ -1,179 +1,224 @@
 """A tiny constant that keeps a divisor from 0, as in `served / maximum(demand, 1e-9)`.
 
 Where a draw takes both sides to 0, the constant makes a ramp of the quotient's jump. Hardly
-a path lands on that ramp, so its slope is never seen. The gradient takes it for the jump:
-the constant is left out wherever the rest of the divisor is positive.
+a path lands on it, so its slope is never seen. The quotient therefore steps over a narrow
+band round that zero, by a comparison, and phantoms measure all that changes in the band.
+That adds next to nothing if there was no ramp.
 """
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax import lax
+from jaxtyping import Array, Int
 
-from .._core.errors import Kind, Problem
-from .._graph.nodes import Node
+from .._graph.evaluate import evaluate, sloped
+from .._graph.nodes import Graph, Node
 from .._graph.operation import Role, Sign
-from .._graph.program import Check, Program
-from .._graph.queries import TINY, is_comparison, known_sign, operation, sign, tiny_size
+from .._graph.program import Program
+from .._graph.queries import (
+    is_comparison,
+    is_complex,
+    is_tiny,
+    known_sign,
+    law_parameters,
+    operation,
+    sign,
+)
 from .._graph.staircases import CONTINUOUS
-from .._tracing.builder import Builder
-from .._tracing.sources import quote
-from .dependence import Condition, Dependence
-from .flags import both_zero, where_needed
+from .._tracing.builder import Builder, Scope
+from .dependence import Dependence
 from .fresh_noise import FreshNoise
 from .pivots import candidates
-from .quotients import Quotients, Ratio, carrying, ratios
+from .quotients import carrying, ratios
+from .vanishing import between
 
-# A value of under this many times the constant counts as on the ramp.
-_NEAR = 10
-_FACTORS = frozenset("mul neg square integer_pow sqrt broadcast_in_dim".split())
+# The most that the band reaches to each side, in spreads of the noise.
+_BAND = 5e-4
+# It reaches over this many roundings at least.
+_ROUNDINGS = 16
+_SIZES = frozenset("abs square integer_pow".split())
 _SUMS = frozenset("reduce_sum reduce_max cumsum dot_general".split())
-_TEST_IT = "Test the divisor, as in `jnp.where(total > 0, part / total, 0)`"
-
-# The values that may take a node to 0, and the power with which it then vanishes.
-Orders = dict[Node, float]
 
 
-class Floor(NamedTuple):
-    """`node` adds `size` to `ratio.below`, or keeps it above that.
+class _Zero(NamedTuple):
+    """Where `value` is 0, or equals `other`. It `rests` if a divisor is 0 on one side."""
 
-    Attributes:
-        kinks: The values at whose zeros the quotient needs a comparison.
-        unseen: The clipped terms of a sum with the state, which no comparison tests. Their
-            jump would last into later steps.
-    """
-
-    node: Node
-    size: float
-    ratio: Ratio
-    kinks: Sequence[Node] = ()
-    unseen: Sequence[Node] = ()
+    value: Node
+    other: Node | None
+    rests: bool
 
 
-class Floors:
-    def __init__(
-        self,
-        program: Program,
-        dependence: Dependence,
-        quotients: Quotients,
-        nodes: Sequence[Node],
-    ) -> None:
-        self._graph, self._state = program.graph, set(program.state)
-        self._dependence, self._quotients = dependence, quotients
-        self._orders: dict[Node, Orders] = {}
-        self._tested = {_beside_zero(x) for x in nodes if is_comparison(x)}
+class _Zeros(NamedTuple):
+    """Those at which a node may reach 0, and whether a tiny constant keeps it from that."""
 
-    def find(self, quotient: Node) -> Iterator[Floor]:
-        for whole in ratios(quotient):
-            for floor in _floored(whole, whole.below):
-                yield from self._if_a_ramp(floor)
+    places: frozenset[_Zero] = frozenset()
+    floored: bool = False
 
-    def checks(self, floor: Floor, needs: Sequence[Condition]) -> Iterator[Check]:
-        call, rest = Builder(self._graph).call, floor.ratio.below
-        cases, choices = [case for _, case in needs], [which for which, _ in needs]
 
-        def on_the_ramp(value: Array, choices: list[Array]) -> Array:
-            near = (value > 0) & (value < _NEAR * floor.size)
-            return where_needed(cases, near, choices)
+def with_floors(program: Program, dependence: Dependence) -> Program:
+    return program.rewrite(_Floors(program, dependence).banded)
 
-        for term in floor.unseen:
-            bad = call(functools.partial(both_zero, cases), term, rest, choices)
-            yield Check(bad, _rests(floor), often=True)
-        if not floor.unseen:
-            yield Check(call(on_the_ramp, rest, choices), _matters(floor), often=True)
 
-    def _if_a_ramp(self, floor: Floor) -> Iterator[Floor]:
-        _, numerator, rest, _ = floor.ratio
-        above, below = self._vanishing(numerator), self._vanishing(rest)
-        clipped = {_beside_zero(x): x for x in above | below if x.op in ("max", "min")}
-        sure = self._quotients.shared_kinks(floor.ratio)
-        values = [
-            x
-            for x in sorted(above.keys() & below.keys())
-            if sign(x) is Sign.ANY and (x in sure or x in clipped or x in self._tested)
-            if floor.size ** (1 / below[x]) <= 1.01 * TINY and self._is_fresh(x)
-        ]
-        if not values:
+class _Floors:
+    def __init__(self, program: Program, dependence: Dependence) -> None:
+        self._graph, self._dependence = program.graph, dependence
+        results = program.start.results + program.transition.results
+        nodes = self._graph.ancestry(results)
+        orders = (x for x in nodes if is_comparison(x) and x.op not in ("eq", "ne"))
+        self._tests = {x.args: x for x in orders}
+        self._rewritten: dict[Node, Node] = {}
+
+    def banded(self, old: Node, new: Node) -> Node:
+        ordinary = not is_complex(old.dtype) and "trusted" not in old.params
+        if ordinary and old.varies and self._dependence.both(old):
+            zeros = {x[:2] for r in ratios(old) for x in self._ramps(r.above, r.below)}
+            for value, other in sorted(zeros, key=lambda x: (x[0], x[1] or x[0])):
+                new = self._stepping(new, value, other, Scope(old.source))
+        self._rewritten[old] = new
+        return new
+
+    def _ramps(self, above: Node, below: Node) -> Iterator[_Zero]:
+        nodes = self._graph.ancestry([below])
+        if not any(map(is_tiny, nodes)):
             return
-        kinks = [x for x in values if x in sure or x in clipped]
-        leaves = self._state.intersection(below).difference(
-            *map(self._vanishing, values)
-        )
-        if not leaves or set(sure).intersection(values):
-            yield floor._replace(kinks=kinks)
-        elif rest in self._tested:
-            yield floor
-        elif terms := [clipped[x] for x in kinks]:
-            yield floor._replace(unseen=terms)
+        clips = (x for x in self._graph.ancestry([above, below]) if _is_clip(x))
+        clipped = {arg for x in clips for arg in x.args}
+        found: dict[Node, _Zeros] = {}
+        for node in nodes:
+            places, floored = self._inherited(node, found)
+            if self._is_signed(node) and (
+                node in clipped or (self._test(node, None) and not places)
+            ):
+                places |= {_Zero(node, None, True)}
+            found[node] = _Zeros(places, floored)
+        for zero in found[below].places if found[below].floored else ():
+            draws = candidates(self._graph, zero.value)
+            if self._dependence.moving.intersection(zero[:2]) and any(
+                FreshNoise(self._graph, zero.value, [x], self._dependence).sure
+                for x in filter(above.descends, draws)
+            ):
+                yield zero
 
-    def _is_fresh(self, value: Node) -> bool:
-        return any(
-            FreshNoise(self._graph, value, [draw], self._dependence).sure
-            for draw in candidates(self._graph, value)
-        )
-
-    def _vanishing(self, value: Node) -> Orders:
-        for node in self._graph.ancestry([value]):
-            if node not in self._orders:
-                able = self._dependence.both(node) and sign(node) is not Sign.POSITIVE
-                self._orders[node] = {node: 1, **self._inherited(node)} if able else {}
-        return self._orders[value]
-
-    def _inherited(self, node: Node) -> Orders:
+    def _inherited(self, node: Node, found: dict[Node, _Zeros]) -> _Zeros:
         row, operands = operation(node), carrying(node)
-        if row.role is Role.ADDS and not all(x.varies for x in node.args):
-            return {}
         if row.copies or node.op in _SUMS or node.op == "select_n":
             operands = node.args
-        join = sum if node.op in ("mul", "dot_general") else min
-        power = {"square": 2, "sqrt": 0.5, "integer_pow": node.params.get("y")}
-        found = [self._orders[x] for x in operands]
-        return {
-            x: power.get(node.op, 1) * join(one[x] for one in found if x in one)
-            for x in functools.reduce(dict.__or__, found, {})
-        }
+        operands = [x for x in operands if x.varies and x.real]
+        places = frozenset[_Zero]().union(*(found[x].places for x in operands))
+        floored = any(found[x].floored for x in operands)
+        floored |= node.op in ("add", "max") and any(map(is_tiny, node.args))
+        size = node.op in _SIZES or (node.op == "mul" and node.args[0] is node.args[1])
+        if size and operands and self._is_signed(operands[0]):
+            places |= {_Zero(operands[0], None, False)}
+        if row.role is Role.ADDS:
+            if excess := self._excess(node):
+                return _Zeros(frozenset([excess]))
+            terms = [x for x in node.args if x.varies or known_sign(x) != "0"]
+            if not all(self._may_rest(x, found[x], len(operands)) for x in terms):
+                return _Zeros()
+        if (
+            node.op in _SUMS
+            and node.args[0].size > 1
+            or (row.role is Role.ADDS and len(operands) > 1)
+        ):
+            places = frozenset(x for x in places if x.rests)
+        return _Zeros(places, floored)
+
+    def _may_rest(self, term: Node, zeros: _Zeros, varying: int) -> bool:
+        """A term of old noise, such as a running total, is taken to stay off 0."""
+        if not term.varies:
+            return is_tiny(term)
+        smooth = term in self._dependence.noisy
+        return varying == 1 or not smooth or any(x.rests for x in zeros.places)
+
+    def _excess(self, difference: Node) -> _Zero | None:
+        """Of `x - minimum(x, y)` or `maximum(x, y) - y`, in any order."""
+        for extreme, term in (difference.args, difference.args[::-1]):
+            if difference.op == "sub" and extreme.op in ("max", "min"):
+                value, other = extreme.args
+                if not candidates(self._graph, value):
+                    value, other = other, value
+                if term in extreme.args and value.shape == extreme.shape:
+                    return _Zero(value, other, True)
+        return None
+
+    def _is_signed(self, node: Node) -> bool:
+        plain = node.dtype is not None and not is_complex(node.dtype)
+        return plain and node in self._dependence.noisy and sign(node) is Sign.ANY
+
+    def _test(self, value: Node, other: Node | None) -> tuple[Node, bool] | None:
+        """The model's own comparison of the two, and its outcome if `value` is above."""
+        if other is None and value.op == "sub":
+            if own := self._test(*value.args):
+                return own
+        for (left, right), test in self._tests.items():
+            for one, rest, up in ((left, right, "gt ge"), (right, left, "lt le")):
+                level = known_sign(rest) == "0" if other is None else rest is other
+                if one is value and level:
+                    return test, test.op in up.split()
+        return None
+
+    def _stepping(
+        self, quotient: Node, old: Node, other: Node | None, scope: Scope
+    ) -> Node:
+        """`quotient`, with the value of `old` moved out of the band."""
+        call = functools.partial(Builder(self._graph).call, scope=scope)
+        value, level = self._rewritten[old], other and self._rewritten[other]
+        gap = value if level is None else call(jnp.subtract, value, level)
+        own, outcome = self._test(old, other) or (None, True)
+        if own is None or own.shape != gap.shape:
+            test, outcome = call(lambda x: x > 0, gap), True
+        else:
+            test = self._graph.substitute([own], self._rewritten)[own]
+        sizes = gap.args if operation(gap).role is Role.ADDS else ()
+        band = _band(self._graph, gap, sizes)
+        moved = call(functools.partial(_outside, outcome), value, level, test, band)
+        # Every jump of the model stays as it is.
+        kept = {x: x for x in self._graph.ancestry([quotient]) if x.jump or x is moved}
+        return self._graph.substitute([quotient], kept | {value: moved})[quotient]
 
 
-def without_floor(value: Array, floored: Array) -> Array:
+def _is_clip(node: Node) -> bool:
+    return node.op in ("max", "min") and "0" in map(known_sign, node.args)
+
+
+def _outside(
+    outcome: bool, value: Array, level: Array | None, test: Array, band: Array
+) -> Array:
     with jax.named_scope(CONTINUOUS):
-        return jnp.where(value > 0, value, floored)
+        centre, reach = (
+            0 if level is None else level,
+            jnp.exp2(band.astype(value.dtype)),
+        )
+        sides = jnp.minimum(value, centre - reach), jnp.maximum(value, centre + reach)
+    return jnp.where(test, sides[outcome], sides[not outcome]).astype(value.dtype)
 
 
-def _floored(ratio: Ratio, factor: Node) -> Iterator[Floor]:
-    """For each factor of the divisor that holds a tiny constant."""
-    if factor.op in ("max", "add"):
-        for rest, constant in (factor.args, factor.args[::-1]):
-            if (size := tiny_size(constant)) and rest.shape == factor.shape:
-                yield Floor(factor, size, ratio._replace(below=rest))
-    elif factor.op in _FACTORS and factor.varies:
-        ratio = ratio._replace(root=ratio.root or factor.op == "sqrt")
-        for arg in dict.fromkeys(factor.args):
-            yield from _floored(ratio, arg)
+def _band(graph: Graph, gap: Node, sizes: Sequence[Node]) -> Node:
+    """Its reach as a power of 2. A whole number neither moves nor holds noise."""
+    draws = candidates(graph, gap)
+    laws = [law_parameters(draw) for draw in draws]
+    sources = sorted(between([gap], draws)[1].union(draws, sizes, *laws))
 
+    def run(*operands: Array) -> Int[Array, "..."]:
+        given = dict(zip(sources, lax.stop_gradient(operands), strict=True))
 
-def _beside_zero(node: Node) -> Node | None:
-    """One of two operands, if the other is 0 or tiny."""
-    zeros = [known_sign(x) == "0" or bool(tiny_size(x)) for x in node.args]
-    return node.args[zeros[0]] if any(zeros) else None
+        def along(draw: Node) -> Callable[[Array], Array]:
+            return lambda x: evaluate([gap], given, {draw: x}, rule=sloped)[gap]
 
+        spread = 0
+        for draw, parameters in zip(draws, laws, strict=True):
+            width = draw.params["law"].spread(*(given[x] for x in parameters))
+            width = jnp.broadcast_to(width, draw.shape).astype(draw.dtype)
+            spread += abs(jax.jvp(along(draw), (given[draw],), (width,))[1])
+        rounding = jnp.finfo(gap.dtype).eps * sum(abs(given[x]) for x in sizes)
+        reach = jnp.maximum(_BAND * spread, _ROUNDINGS * rounding)
+        moves = (spread > 0) & jnp.isfinite(reach)
+        return jnp.where(moves, jnp.floor(jnp.log2(reach)), -2000).astype(jnp.int32)
 
-def _matters(floor: Floor) -> Problem:
-    return Problem(
-        Kind.BIAS,
-        f"A constant of up to {floor.size:.1g} keeps the divisor of this quotient"
-        f"{quote(floor.ratio.node.source)}from 0. The gradient would leave out so small a "
-        f"constant, but many paths have a divisor that is hardly larger. {_TEST_IT}, with "
-        "no constant. Or choose units in which the constant is 1e-3 or more.",
-    )
-
-
-def _rests(floor: Floor) -> Problem:
-    return Problem(
-        Kind.BIAS,
-        f"On many paths the divisor of this quotient{quote(floor.ratio.node.source)}is "
-        "its tiny constant alone. The quotient all but jumps as a parameter moves the rest "
-        f"off 0, where no gradient sees it. {_TEST_IT}.",
-    )
+    params = {"gap": gap.index}
+    return graph.add("band", sources, gap.shape, jnp.dtype("int32"), params, run)

@@ -26,6 +26,7 @@ from .dependence import (
 from .edges import with_edges
 from .extremes import by_elements, by_operands, with_extremes
 from .factors import sign_check, uncovered, vanishing_scales
+from .floors import with_floors
 from .hoisting import with_fresh_noise
 from .keys import refuse_shared_keys
 from .lines import Line, find_line
@@ -99,7 +100,7 @@ def find_sites(
     The only samples of `program` must be held ones. With `remember`, a pivot may be a
     draw of an earlier step.
     """
-    steps = with_edges, with_extremes, by_operands, by_elements
+    steps = with_floors, with_edges, with_extremes, by_operands, by_elements
     for rewrite in (*steps, rewrites.spell_out, rewrites.pin_kinks):
         program = rewrite(program, find_dependence(program, differentiated))
     dependence = find_dependence(program, differentiated)

@@ -91,12 +91,12 @@ class _Search:
             sure(ratio.above).keys() & sure(ratio.below).keys()
         )
         seen = []
-        for between in range(_OLDEST):
+        for age in range(_OLDEST):
             sides = [{x: z[x] for x in leaves & z.keys()} for z in (above, below)]
             if not all(sides) or sides in seen:
                 return
             seen.append(sides)
-            steps = [writes, *[self.following] * between]
+            steps = [writes, *[self.following] * age]
             for value in self._shared(*(self._written(x, writes) for x in sides)):
                 for bad in self._probe(ratio, needs, value, steps):
                     yield Check(bad, refusals.state_vanishes(ratio.node), signed=True)
@@ -192,7 +192,7 @@ class _Search:
             handed.insert(0, [x for x in self.following if read >> x.index & 1])
             plan.insert(0, [writes[x] for x in handed[0]])
         changed = [[value], *handed]
-        walks = list(map(_between, plan, changed))
+        walks = list(map(between, plan, changed))
         if value.size > 1 and _mixes(value, walks, steps):
             return
         own = self._graph.ancestry(plan[0])
@@ -258,7 +258,7 @@ def _is_draw(node: Node) -> bool:
     return maker(node).op == DRAW
 
 
-def _between(
+def between(
     targets: Sequence[Node], changed: Sequence[Node]
 ) -> tuple[set[Node], set[Node]]:
     """The nodes that lead from `changed` to `targets`, and their other operands."""

@@ -53,7 +53,7 @@ def read_outcome(
             values[check.bad].any(),
         )
         for check in stage.checks
-        if check.bad.varies and not (check.signed or check.often)
+        if check.bad.varies and not check.signed
     ]
 
     def read(node: Node) -> Array:
@@ -118,13 +118,7 @@ class Lane:
     width: int
 
     def outcome(self) -> Outcome:
-        outcome = read_outcome(self.stage, self.values, self.faults).with_faults(
-            *(
-                self.faults.flag(check.problem, self.often(self.fixed[check.bad]))
-                for check in self.stage.checks
-                if check.often
-            )
-        )
+        outcome = read_outcome(self.stage, self.values, self.faults)
         itemised = jax.tree.map(
             lambda x: jnp.asarray(self.values[x], x.dtype), self.stage.itemised
         )

@@ -16,13 +16,11 @@ class Check:
     """`problem` arises where any element of `bad` is true.
 
     If `signed`, `bad` is a number, which must not have both signs over the paths.
-    If `often`, it must hold on too many of them to be a coincidence.
     """
 
     bad: Node
     problem: Problem
     signed: bool = False
-    often: bool = False
 
 
 @dataclasses.dataclass(frozen=True)

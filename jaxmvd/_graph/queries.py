@@ -10,9 +10,6 @@ from .nodes import Node
 from .operation import Operation, Role, Sign
 from .operations import DRAW, OPERATIONS, UNKNOWN
 
-# Of a positive scalar up to this size, tracing notes the next power of 10.
-TINY = 1e-5
-
 
 def operation(node: Node) -> Operation:
     return OPERATIONS.get(node.op, UNKNOWN)
@@ -108,10 +105,9 @@ def known_sign(node: Node) -> str:
     return node.params.get("sign", "") if node.op == "const" else ""
 
 
-def tiny_size(node: Node) -> float | None:
-    """A bound within a factor of 10, for a positive scalar that is known to be tiny."""
-    decade = unwrapped(node).params.get("decade")
-    return None if decade is None else 10.0**decade
+def is_tiny(node: Node) -> bool:
+    """Whether it is a small positive scalar that is known when tracing."""
+    return "tiny" in unwrapped(node).params
 
 
 def describe_sign(value: Any) -> str:

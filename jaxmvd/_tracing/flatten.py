@@ -16,7 +16,7 @@ from .._core.placement import varying
 from .._distributions.primitives import draw_p, words_p
 from .._graph.nodes import Graph, Node, mask
 from .._graph.program import Check
-from .._graph.queries import TINY, describe_sign, is_real, unwrapped
+from .._graph.queries import describe_sign, is_real, unwrapped
 from . import jaxprs, samplers
 from .builder import Builder, Scope
 from .signals import count_p, refuse_p
@@ -24,6 +24,8 @@ from .sources import jax_function, quote, within
 
 # The largest array of constants whose zeros are noted.
 _LARGEST_PATTERN = 4096
+# The largest scalar that is taken for a guard against a division by 0.
+_TINY = 1.1e-4
 
 
 class Flattener(Builder):
@@ -55,8 +57,7 @@ class Flattener(Builder):
             if not jnp.issubdtype(like.dtype, jnp.floating):
                 return self.graph.literal(value)
             name, facts = (like.dtype, value.tobytes()), {"sign": describe_sign(value)}
-            if 0 < float(value) < 1.01 * TINY:
-                facts["decade"] = int(np.ceil(np.log10(float(value) / 1.01)))
+            facts |= {"tiny": True} if 0 < float(value) <= _TINY else {}
         elif like.size <= _LARGEST_PATTERN and not (_is_key(like) or _is_traced(value)):
             zeros = np.asarray(value) == 0
             facts = {"zeros": zeros} if is_real(like.dtype) and zeros.any() else {}

@@ -10,7 +10,7 @@ from scipy import integrate, stats
 
 import jaxmvd as mvd
 
-from ..measure import assert_matches, assert_refused, named
+from ..measure import assert_matches, named
 from ..models import once
 from .test_quotients import filled, model
 
@@ -24,6 +24,11 @@ def where_positive(x, s):
     return jnp.minimum(demand, s) / (demand + 1e-6)
 
 
+def excess(x, s):
+    ceded = x - jnp.minimum(x, 1)
+    return jnp.minimum(ceded, s) / (ceded + 1e-9)
+
+
 RIGHT = {
     "a maximum": (lambda x, s: served(x, s) / jnp.maximum(relu(x), 1e-9), filled),
     "a sum": (lambda x, s: served(x, s) / (1e-8 + relu(x)), filled),
@@ -34,6 +39,31 @@ RIGHT = {
     "a guard": (
         lambda x, s: jnp.where(x > 0, jnp.minimum(x, s) / jnp.maximum(x, 1e-6), 2),
         lambda x: filled(x) if x > 0 else 2,
+    ),
+    "a constant first": (
+        lambda x, s: served(x, s) / (1e-9 + relu(x) + relu(x)),
+        lambda x: filled(x) / 2,
+    ),
+    "a term that does not move": (
+        lambda x, s: relu(x) / (relu(x) + 1e9 * relu(s - 1) + 1e-9),
+        lambda x: (x > 0) * -np.expm1(-1),
+    ),
+    "a power": (
+        lambda x, s: served(x, s) / jnp.clip(relu(x), 1e-9, 1e9) ** 1.0,
+        filled,
+    ),
+    "a constant above too": (
+        lambda x, s: (served(x, s) + 1e-9) / (relu(x) + 1e-9),
+        lambda x: filled(x) if x > 0 else 1,
+    ),
+    "sales from stocks": (
+        lambda x, s: (s - relu(s - relu(x))) / (relu(x) + 1e-9),
+        filled,
+    ),
+    "an excess": (excess, lambda x: filled(x - 1)),
+    "a guard at a level": (
+        lambda x, s: jnp.where(x > 1, jnp.minimum(x - 1, s) / (x - 1 + 1e-9), 0),
+        lambda x: filled(x - 1),
     ),
     "a size": (lambda x, _: x / (abs(x) + 1e-8), np.sign),
     "a root": (lambda x, _: x * lax.rsqrt(x * x + 1e-12), np.sign),
@@ -50,7 +80,9 @@ def test_a_narrow_ramp_is_a_jump(function, mean):
         def weighted(x):
             return mean(x) * stats.norm.pdf(x - t)
 
-        return sum(integrate.quad(weighted, *ends)[0] for ends in ((-9, 0), (0, 9)))
+        return sum(
+            integrate.quad(weighted, *ends)[0] for ends in ((-9, 0), (0, 1), (1, 9))
+        )
 
     assert_matches(model(function), 0.3, exact, 0.05)
 
@@ -63,42 +95,32 @@ def test_weights_that_may_all_be_0():
     assert_matches(once(cost), 0.3, lambda t: 2 * (1 - stats.norm.cdf(t) ** 3), 0.02)
 
 
-def running(share, start=0.0):
-    """Half of each demand is met, so the share is 1/2 once there has been some."""
+def test_the_constant_stays_in_the_model():
+    """It keeps a share below 1."""
 
-    def loss(t, key):
-        def step(state, key):
-            demand = relu(jr.normal(key) - t)
-            part, total = state[0] + demand / 2, state[1] + demand
-            return (part, total), share(part / jnp.maximum(total, 1e-6), total)
+    def function(x, _):
+        return jnp.floor(relu(x) / (relu(x) + 1e-4)) + relu(x)
 
-        return mvd.expect(mvd.Chain(step, (start / 2, start)), 3, key, paths=4096)
+    def exact(t):
+        return t * stats.norm.cdf(t) + stats.norm.pdf(t)
 
-    return loss
+    assert_matches(model(function), 0.3, exact)
 
 
 @pytest.mark.slow
-def test_a_running_share_from_0_needs_a_test():
+@pytest.mark.parametrize("unit", [1e-5, 1e-2, 1e4])
+def test_the_band_follows_the_scale_of_the_noise(unit):
+    def function(x, _):
+        return relu(unit * x) / (relu(unit * x) + 1e-6)
+
     def exact(t):
-        return sum(1 - stats.norm.cdf(t) ** n for n in (1, 2, 3)) / 2
+        def weighted(log):
+            x = np.exp(log)
+            return x * x / (x + 1e-6 / unit) * stats.norm.pdf(x - t)
 
-    assert_refused(running(lambda share, _: share), 0.3, "total > 0")
-    assert_matches(running(lambda x, total: jnp.where(total > 0, x, 0)), 0.3, exact)
-    assert_matches(running(lambda share, _: share, 1.0), 0.3, lambda _: 1.5)
+        return integrate.quad(weighted, -40, 2.5, limit=200)[0]
 
-
-REFUSED = {
-    "a small scale": (lambda x, _: relu(1e-5 * x) / (relu(1e-5 * x) + 1e-6), "units"),
-    "a numerator that cancels": (
-        lambda x, s: (s - relu(s - relu(x))) / (relu(x) + 1e-9),
-        "minimum",
-    ),
-}
-
-
-@named("function, remedy", REFUSED, slow=["a numerator that cancels"])
-def test_a_ramp_that_cannot_be_read_as_a_jump_is_refused(function, remedy):
-    assert_refused(model(function), 0.3, remedy)
+    assert_matches(model(function), 0.3, exact, 0.02)
 
 
 def test_a_constant_that_no_draw_brings_into_play_stays():
