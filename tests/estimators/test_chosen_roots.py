@@ -135,3 +135,17 @@ def test_phantoms_start_close_to_a_coarse_root():
 
     slopes = repeat(lambda key: jax.grad(counted(count))(3000.5, key))
     assert slopes.mean() == pytest.approx(np.log(2) * stats.norm.pdf(0.5), rel=3e-3)
+
+
+@pytest.mark.parametrize(
+    "law, level",
+    [(stats.expon, 12.5), (stats.pareto(2), 400.0)],
+    ids=["exponential", "Pareto"],
+)
+def test_a_root_just_short_of_the_end_of_an_inverse_transform(law, level):
+    def count(t, key):
+        left = 1 - jax.random.uniform(key)
+        return (-jnp.log(left) if law is stats.expon else left**-0.5) > t
+
+    slopes = repeat(lambda key: jax.grad(counted(count))(level, key), 4)
+    assert slopes.mean() == pytest.approx(-law.pdf(level), rel=0.02)

@@ -9,8 +9,10 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._core.bits import mix
-from ..._distributions.laws import Flags, Reals
-from .pivot_view import PivotView, ulp
+from ..._distributions.laws import Flags, Reals, StandardUniform
+from ..._graph.nodes import Node
+from ..._graph.queries import operation
+from .pivot_view import Index, PivotView, ulp
 
 # Outcomes are read this many margins from a root, so that a twin comparison with
 # larger rounding errors has flipped too.
@@ -46,6 +48,22 @@ def floored(view: PivotView, root: Root) -> Root:
     least = ulp(abs(root.point) + (1e-20 if view.law.positive else 1e-3 * view.spread))
     margin = jnp.where(root.margin > 0, root.margin, 0).astype(root.point.dtype)
     return Root(root.point, 2 * jnp.maximum(margin, least))
+
+
+def fitted(test: Node, view: PivotView, element: Index, root: Root) -> Root:
+    """With a margin that stops short of 1, where the transform of a uniform draw may end.
+
+    The rounding must allow that: the `test` must still flip within the margin.
+    """
+    ends = any(operation(x).singular or operation(x).domain for x in view.pivot.moved)
+    if not (ends and isinstance(view.law, StandardUniform)):
+        return root
+    room = jnp.maximum((1 - root.point) / WIDE**2, ulp(root.point))
+    sides = [view.value(test, element, root.point + side * room) for side in (-1, 1)]
+    fits = (
+        (room < root.margin) & (root.point + WIDE * room < 1) & (sides[0] != sides[1])
+    )
+    return Root(root.point, jnp.where(fits, room, root.margin))
 
 
 def reach(root: Root, spread: Reals) -> Reals:

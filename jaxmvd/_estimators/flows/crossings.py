@@ -20,7 +20,7 @@ from ..._graph.evaluate import Values, careful, evaluate
 from ..._graph.nodes import Node, mask
 from ..._graph.queries import law_parameters
 from ..base import Lane
-from .cells import WIDE, Cell, Root, reach, takes_left
+from .cells import WIDE, Cell, Root, fitted, reach, takes_left
 from .elements import choose_element, visibility
 from .pivot_view import Index, PivotView, irregular, pick, places
 from .roots import find_cell, solve
@@ -334,7 +334,7 @@ def examine(
         view.parameters,
         view.sample,
     )
-    spread = view.spread
+    spread, root = view.spread, fitted(site.node, view, element, root)
     before, after = (root.point + side * WIDE * root.margin for side in (-1, 1))
     outcomes = [view.value(site.node, element, point) for point in (before, after)]
     flips = outcomes[0] != outcomes[1]
