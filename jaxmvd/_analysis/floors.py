@@ -12,12 +12,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
 from .._graph.evaluate import evaluate, sloped
 from .._graph.nodes import Graph, Node
 from .._graph.operation import Role, Sign
+from .._graph.operations import DRAW
 from .._graph.program import Program
 from .._graph.queries import (
     is_comparison,
@@ -27,11 +29,11 @@ from .._graph.queries import (
     law_parameters,
     operation,
     sign,
+    unwrapped,
 )
 from .._graph.staircases import CONTINUOUS
 from .._tracing.builder import Builder, Scope
 from .dependence import Dependence
-from .fresh_noise import FreshNoise
 from .pivots import candidates
 from .quotients import carrying, ratios
 from .vanishing import between
@@ -40,6 +42,7 @@ from .vanishing import between
 _BAND = 5e-4
 # It reaches over this many roundings at least.
 _ROUNDINGS = 16
+_FLOORS = frozenset("add sub max min".split())
 _SIZES = frozenset("abs square integer_pow".split())
 _SUMS = frozenset("reduce_sum reduce_max cumsum dot_general".split())
 
@@ -82,11 +85,10 @@ class _Floors:
         return new
 
     def _ramps(self, above: Node, below: Node) -> Iterator[_Zero]:
-        nodes = self._graph.ancestry([below])
-        if not any(map(is_tiny, nodes)):
+        if not any(map(is_tiny, self._graph.ancestry([below]))):
             return
-        clips = (x for x in self._graph.ancestry([above, below]) if _is_clip(x))
-        clipped = {arg for x in clips for arg in x.args}
+        nodes = self._graph.ancestry([above, below])
+        clipped = {arg for x in filter(_is_clip, nodes) for arg in x.args}
         found: dict[Node, _Zeros] = {}
         for node in nodes:
             places, floored = self._inherited(node, found)
@@ -94,13 +96,11 @@ class _Floors:
                 node in clipped or (self._test(node, None) and not places)
             ):
                 places |= {_Zero(node, None, True)}
-            found[node] = _Zeros(places, floored)
+            found[node] = _Zeros(places or self._gates(node), floored)
         for zero in found[below].places if found[below].floored else ():
-            draws = candidates(self._graph, zero.value)
-            if self._dependence.moving.intersection(zero[:2]) and any(
-                FreshNoise(self._graph, zero.value, [x], self._dependence).sure
-                for x in filter(above.descends, draws)
-            ):
+            fresh = any(map(above.descends, candidates(self._graph, zero.value)))
+            moves = self._dependence.moving.intersection(zero[:2])
+            if fresh and moves and not _is_excess(found[above], zero):
                 yield zero
 
     def _inherited(self, node: Node, found: dict[Node, _Zeros]) -> _Zeros:
@@ -110,23 +110,32 @@ class _Floors:
         operands = [x for x in operands if x.varies and x.real]
         places = frozenset[_Zero]().union(*(found[x].places for x in operands))
         floored = any(found[x].floored for x in operands)
-        floored |= node.op in ("add", "max") and any(map(is_tiny, node.args))
+        floored |= node.op in _FLOORS and any(map(is_tiny, node.args))
         size = node.op in _SIZES or (node.op == "mul" and node.args[0] is node.args[1])
         if size and operands and self._is_signed(operands[0]):
             places |= {_Zero(operands[0], None, False)}
+        gathers = node.op in _SUMS and node.args[0].size > 1
         if row.role is Role.ADDS:
             if excess := self._excess(node):
                 return _Zeros(frozenset([excess]))
             terms = [x for x in node.args if x.varies or known_sign(x) != "0"]
             if not all(self._may_rest(x, found[x], len(operands)) for x in terms):
                 return _Zeros()
-        if (
-            node.op in _SUMS
-            and node.args[0].size > 1
-            or (row.role is Role.ADDS and len(operands) > 1)
-        ):
-            places = frozenset(x for x in places if x.rests)
-        return _Zeros(places, floored)
+            gathers = len(operands) > 1
+        return _Zeros(frozenset(x for x in places if x.rests or not gathers), floored)
+
+    def _gates(self, node: Node) -> frozenset[_Zero]:
+        """The comparisons that switch a value off, as in `(x > y) * (x - y)`."""
+        switches = map(unwrapped, node.args) if node.op in ("mul", "select_n") else ()
+        tests = (x for x in switches if self._tests.get(x.args) is x)
+        return frozenset(filter(None, (self._meeting(test) for test in tests)))
+
+    def _meeting(self, node: Node) -> _Zero | None:
+        """Where its two operands are equal."""
+        for value, other in (node.args, node.args[::-1]):
+            if candidates(self._graph, value) and value.shape == node.shape:
+                return _Zero(value, other, True)
+        return None
 
     def _may_rest(self, term: Node, zeros: _Zeros, varying: int) -> bool:
         """A term of old noise, such as a running total, is taken to stay off 0."""
@@ -139,11 +148,10 @@ class _Floors:
         """Of `x - minimum(x, y)` or `maximum(x, y) - y`, in any order."""
         for extreme, term in (difference.args, difference.args[::-1]):
             if difference.op == "sub" and extreme.op in ("max", "min"):
-                value, other = extreme.args
-                if not candidates(self._graph, value):
-                    value, other = other, value
-                if term in extreme.args and value.shape == extreme.shape:
-                    return _Zero(value, other, True)
+                # One level may be written as two constants, such as 1 and 1.0.
+                level = not (term.varies or all(x.varies for x in extreme.args))
+                if term in extreme.args or (level and not _is_clip(extreme)):
+                    return self._meeting(extreme)
         return None
 
     def _is_signed(self, node: Node) -> bool:
@@ -155,54 +163,87 @@ class _Floors:
         if other is None and value.op == "sub":
             if own := self._test(*value.args):
                 return own
+
+        def is_gap(one: Node, rest: Node) -> bool:
+            if other is not None:
+                return one is value and rest is other
+            if value.op == "add" and rest.op == "neg":
+                return {one, *rest.args} == set(value.args)
+            return one is value and known_sign(rest) == "0"
+
         for (left, right), test in self._tests.items():
             for one, rest, up in ((left, right, "gt ge"), (right, left, "lt le")):
-                level = known_sign(rest) == "0" if other is None else rest is other
-                if one is value and level:
+                if is_gap(one, rest):
                     return test, test.op in up.split()
         return None
 
     def _stepping(
         self, quotient: Node, old: Node, other: Node | None, scope: Scope
     ) -> Node:
-        """`quotient`, with the value of `old` moved out of the band."""
+        """`quotient`, with the noise that reaches `old` moved out of the band."""
         call = functools.partial(Builder(self._graph).call, scope=scope)
-        value, level = self._rewritten[old], other and self._rewritten[other]
-        gap = value if level is None else call(jnp.subtract, value, level)
+        gap = self._rewritten[old]
+        gap = gap if other is None else call(jnp.subtract, gap, self._rewritten[other])
         own, outcome = self._test(old, other) or (None, True)
         if own is None or own.shape != gap.shape:
             test, outcome = call(lambda x: x > 0, gap), True
         else:
             test = self._graph.substitute([own], self._rewritten)[own]
-        sizes = gap.args if operation(gap).role is Role.ADDS else ()
-        band = _band(self._graph, gap, sizes)
-        moved = call(functools.partial(_outside, outcome), value, level, test, band)
-        # Every jump of the model stays as it is.
-        kept = {x: x for x in self._graph.ancestry([quotient]) if x.jump or x is moved}
-        return self._graph.substitute([quotient], kept | {value: moved})[quotient]
+        term, slope, others = _noisy_term(self._graph, gap)
+        band = _band(self._graph, gap, [term, *others] if others else [])
+        moved = call(functools.partial(_outside, outcome, slope), term, gap, test, band)
+        # Every draw and every jump of the model stays as it is.
+        nodes = self._graph.ancestry([quotient])
+        kept = {x: x for x in nodes if x.jump or x.op == DRAW or x is moved}
+        return self._graph.substitute([quotient], kept | {term: moved})[quotient]
 
 
 def _is_clip(node: Node) -> bool:
     return node.op in ("max", "min") and "0" in map(known_sign, node.args)
 
 
+def _is_excess(numerator: _Zeros, zero: _Zero) -> bool:
+    """Whether it is 0 up to a further level, as `maximum(demand - capacity, 0)` is."""
+    return bool(numerator.places) and all(
+        x.value.op == "sub"
+        and _is_clip(x.value.args[0])
+        and zero.value in x.value.args[0].args
+        and not x.value.args[1].varies
+        for x in numerator.places
+    )
+
+
+def _noisy_term(graph: Graph, gap: Node) -> tuple[Node, int, list[Node]]:
+    """The innermost term of a sum that holds its draws, its sign, and the other terms.
+
+    Moving that also moves what spells the sum in another way.
+    """
+    term, slope, others = gap, 1, []
+    while term.op in ("add", "sub"):
+        noisy = [bool(candidates(graph, x)) for x in term.args]
+        inner, other = term.args[noisy[1]], term.args[not noisy[1]]
+        if sum(noisy) != 1 or inner.shape != gap.shape:
+            break
+        slope *= -1 if term.op == "sub" and noisy[1] else 1
+        term, others = inner, [*others, other]
+    return term, slope, others
+
+
 def _outside(
-    outcome: bool, value: Array, level: Array | None, test: Array, band: Array
+    outcome: bool, slope: int, term: Array, gap: Array, test: Array, band: Array
 ) -> Array:
     with jax.named_scope(CONTINUOUS):
-        centre, reach = (
-            0 if level is None else level,
-            jnp.exp2(band.astype(value.dtype)),
-        )
-        sides = jnp.minimum(value, centre - reach), jnp.maximum(value, centre + reach)
-    return jnp.where(test, sides[outcome], sides[not outcome]).astype(value.dtype)
+        reach = jnp.exp2(band.astype(gap.dtype))
+        shifts = jnp.minimum(-reach - gap, 0), jnp.maximum(reach - gap, 0)
+    return term + slope * jnp.where(test, shifts[outcome], shifts[not outcome])
 
 
-def _band(graph: Graph, gap: Node, sizes: Sequence[Node]) -> Node:
+def _band(graph: Graph, gap: Node, terms: Sequence[Node]) -> Node:
     """Its reach as a power of 2. A whole number neither moves nor holds noise."""
     draws = candidates(graph, gap)
     laws = [law_parameters(draw) for draw in draws]
-    sources = sorted(between([gap], draws)[1].union(draws, sizes, *laws))
+    terms = terms or (gap.args if gap.op in ("add", "sub") else ())
+    sources = sorted(between([gap], draws)[1].union(draws, terms, *laws))
 
     def run(*operands: Array) -> Int[Array, "..."]:
         given = dict(zip(sources, lax.stop_gradient(operands), strict=True))
@@ -213,9 +254,12 @@ def _band(graph: Graph, gap: Node, sizes: Sequence[Node]) -> Node:
         spread = 0
         for draw, parameters in zip(draws, laws, strict=True):
             width = draw.params["law"].spread(*(given[x] for x in parameters))
-            width = jnp.broadcast_to(width, draw.shape).astype(draw.dtype)
-            spread += abs(jax.jvp(along(draw), (given[draw],), (width,))[1])
-        rounding = jnp.finfo(gap.dtype).eps * sum(abs(given[x]) for x in sizes)
+            # The slopes of the elements may cancel in one direction, but hardly in two.
+            places = np.arange(draw.size).reshape(draw.shape)
+            for direction in [np.cos(places**2), np.sin(places**2)][: draw.size]:
+                tangent = jnp.asarray(width * direction, draw.dtype)
+                spread += abs(jax.jvp(along(draw), (given[draw],), (tangent,))[1])
+        rounding = jnp.finfo(gap.dtype).eps * sum(abs(given[x]) for x in terms)
         reach = jnp.maximum(_BAND * spread, _ROUNDINGS * rounding)
         moves = (spread > 0) & jnp.isfinite(reach)
         return jnp.where(moves, jnp.floor(jnp.log2(reach)), -2000).astype(jnp.int32)

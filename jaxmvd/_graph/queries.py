@@ -106,7 +106,7 @@ def known_sign(node: Node) -> str:
 
 
 def is_tiny(node: Node) -> bool:
-    """Whether it is a small positive scalar that is known when tracing."""
+    """Whether it is a scalar near 0, but not 0, that is known when tracing."""
     return "tiny" in unwrapped(node).params
 
 

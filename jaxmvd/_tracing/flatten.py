@@ -57,7 +57,7 @@ class Flattener(Builder):
             if not jnp.issubdtype(like.dtype, jnp.floating):
                 return self.graph.literal(value)
             name, facts = (like.dtype, value.tobytes()), {"sign": describe_sign(value)}
-            facts |= {"tiny": True} if 0 < float(value) <= _TINY else {}
+            facts |= {"tiny": True} if 0 < abs(float(value)) <= _TINY else {}
         elif like.size <= _LARGEST_PATTERN and not (_is_key(like) or _is_traced(value)):
             zeros = np.asarray(value) == 0
             facts = {"zeros": zeros} if is_real(like.dtype) and zeros.any() else {}

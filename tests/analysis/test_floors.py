@@ -29,6 +29,10 @@ def excess(x, s):
     return jnp.minimum(ceded, s) / (ceded + 1e-9)
 
 
+def room(x):
+    return 1 - jnp.clip(x, 0, 1)
+
+
 RIGHT = {
     "a maximum": (lambda x, s: served(x, s) / jnp.maximum(relu(x), 1e-9), filled),
     "a sum": (lambda x, s: served(x, s) / (1e-8 + relu(x)), filled),
@@ -65,6 +69,19 @@ RIGHT = {
         lambda x, s: jnp.where(x > 1, jnp.minimum(x - 1, s) / (x - 1 + 1e-9), 0),
         lambda x: filled(x - 1),
     ),
+    "a mask": (lambda x, s: served(x, s) / ((x + 2 > 2) * x + 1e-6), filled),
+    "a level of 1 and 1.0": (
+        lambda x, s: jnp.minimum(room(x), s) / jnp.maximum(room(x), 1e-8),
+        lambda x: filled(1 - np.clip(x, 0, 1)),
+    ),
+    "a negative divisor": (
+        lambda x, s: jnp.clip(x, -s, 0) / (jnp.minimum(x, 0) - 1e-8),
+        lambda x: filled(-x),
+    ),
+    "a layer in two spellings": (
+        lambda x, s: (jnp.minimum(x, 1 + s) - jnp.minimum(x, 1)) / (relu(x - 1) + 1e-9),
+        lambda x: filled(x - 1),
+    ),
     "a size": (lambda x, _: x / (abs(x) + 1e-8), np.sign),
     "a root": (lambda x, _: x * lax.rsqrt(x * x + 1e-12), np.sign),
     "a wide ramp": (
@@ -93,6 +110,28 @@ def test_weights_that_may_all_be_0():
         return weights @ np.arange(1.0, 4.0) / (weights.sum() + 1e-8)
 
     assert_matches(once(cost), 0.3, lambda t: 2 * (1 - stats.norm.cdf(t) ** 3), 0.02)
+
+
+@pytest.mark.slow
+def test_a_difference_of_two_elements():
+    def cost(t, key):
+        noise = jr.normal(key, (2,))
+        lead = relu(noise[0] - noise[1] + t)
+        return lead / (lead + 1e-8)
+
+    assert_matches(once(cost), 0.3, lambda t: stats.norm.cdf(t / 2**0.5))
+
+
+def test_a_share_beyond_a_level_needs_no_comparison():
+    def loss(t, key):
+        def step(x, key):
+            demand = relu(t + jr.normal(key))
+            return x, relu(demand - 1) / (demand + 1e-8)
+
+        chain = mvd.Chain(step, 0.0)
+        return mvd.expect(chain, 1, key, paths=4096, method=mvd.Pathwise())
+
+    assert_matches(loss, 0.3, lambda t: stats.norm(t).expect(lambda x: 1 - 1 / x, lb=1))
 
 
 def test_the_constant_stays_in_the_model():
