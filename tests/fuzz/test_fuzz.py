@@ -7,7 +7,7 @@ from .model import Horizon, Model
 from .programs import KINDS, Program, generate
 from .spellings import Spelling
 
-NUMBERS = [3, 6, 9, 87, 79, 15, 18, 20, 23, 27, 61, 119]
+NUMBERS = [3, 6, 9, 87, 79, 15, 18, 20, 23, 27, 58, 61, 119]
 
 # `sqrt` at a root of a sum that XLA rounds in two ways.
 ROUNDED_ROOT = """

@@ -125,7 +125,7 @@ class Sensitivity:
             value = evaluate([gap], lane.fixed)[gap]
             flags = ~_missed(site, lane.fixed, moves[gap], noisy[gap])
             flags |= ~jnp.isfinite(value)
-            if site.persists:
+            if site.persists and not lane.first:
                 now = Accounted(flags, value, tangents[gap])
                 seen = functools.partial(
                     _seen_before, now, memory.accounted[gap], gap, lane.fixed
