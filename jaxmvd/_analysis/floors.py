@@ -34,6 +34,7 @@ from .._graph.queries import (
 from .._graph.staircases import CONTINUOUS
 from .._tracing.builder import Builder, Scope
 from .dependence import Dependence
+from .fresh_noise import FreshNoise
 from .pivots import candidates
 from .quotients import carrying, ratios
 from .vanishing import between
@@ -73,6 +74,7 @@ class _Floors:
         nodes = self._graph.ancestry(results)
         orders = (x for x in nodes if is_comparison(x) and x.op not in ("eq", "ne"))
         self._tests = {x.args: x for x in orders}
+        self._state = program.state
         self._rewritten: dict[Node, Node] = {}
 
     def banded(self, old: Node, new: Node) -> Node:
@@ -98,10 +100,16 @@ class _Floors:
                 places |= {_Zero(node, None, True)}
             found[node] = _Zeros(places or self._gates(node), floored)
         for zero in found[below].places if found[below].floored else ():
-            fresh = any(map(above.descends, candidates(self._graph, zero.value)))
+            draws = list(filter(above.descends, candidates(self._graph, zero.value)))
             moves = self._dependence.moving.intersection(zero[:2])
-            if fresh and moves and not _is_excess(found[above], zero):
-                yield zero
+            if draws and moves and not _is_excess(found[above], zero):
+                if self._test(*zero[:2]) or self._is_fresh(zero.value, draws):
+                    yield zero
+
+    def _is_fresh(self, value: Node, draws: Sequence[Node]) -> bool:
+        """A comparison that old noise may decide could be refused, ramp or no ramp."""
+        old = any(value.descends(x) for x in self._state if x in self._dependence.noisy)
+        return not old or FreshNoise(self._graph, value, draws, self._dependence).sure
 
     def _inherited(self, node: Node, found: dict[Node, _Zeros]) -> _Zeros:
         row, operands = operation(node), carrying(node)
@@ -116,8 +124,8 @@ class _Floors:
             places |= {_Zero(operands[0], None, False)}
         gathers = node.op in _SUMS and node.args[0].size > 1
         if row.role is Role.ADDS:
-            if excess := self._excess(node):
-                return _Zeros(frozenset([excess]))
+            if excesses := self._excesses(node):
+                return _Zeros(excesses)
             terms = [x for x in node.args if x.varies or known_sign(x) != "0"]
             if not all(self._may_rest(x, found[x], len(operands)) for x in terms):
                 return _Zeros()
@@ -127,32 +135,44 @@ class _Floors:
     def _gates(self, node: Node) -> frozenset[_Zero]:
         """The comparisons that switch a value off, as in `(x > y) * (x - y)`."""
         switches = map(unwrapped, node.args) if node.op in ("mul", "select_n") else ()
-        tests = (x for x in switches if self._tests.get(x.args) is x)
-        return frozenset(filter(None, (self._meeting(test) for test in tests)))
+        return self._meetings([x for x in switches if self._tests.get(x.args) is x])
 
-    def _meeting(self, node: Node) -> _Zero | None:
-        """Where its two operands are equal."""
-        for value, other in (node.args, node.args[::-1]):
-            if candidates(self._graph, value) and value.shape == node.shape:
-                return _Zero(value, other, True)
-        return None
+    def _meetings(self, nodes: Sequence[Node]) -> frozenset[_Zero]:
+        """Where the two operands of each are equal."""
+        found = {
+            node: _Zero(value, other, True)
+            for node in nodes
+            for value, other in (node.args[::-1], node.args)
+            if candidates(self._graph, value) and value.shape == node.shape
+        }
+        return frozenset(found.values())
 
     def _may_rest(self, term: Node, zeros: _Zeros, varying: int) -> bool:
         """A term of old noise, such as a running total, is taken to stay off 0."""
         if not term.varies:
-            return is_tiny(term)
-        smooth = term in self._dependence.noisy
-        return varying == 1 or not smooth or any(x.rests for x in zeros.places)
+            return is_tiny(term) or not known_sign(term)
+        noisy = self._dependence.noisy
+        switched = term.op in ("mul", "select_n") and any(
+            x.varies and x not in noisy for x in term.args
+        )
+        rests = switched or term not in noisy or any(x.rests for x in zeros.places)
+        return rests or varying == 1
 
-    def _excess(self, difference: Node) -> _Zero | None:
-        """Of `x - minimum(x, y)` or `maximum(x, y) - y`, in any order."""
-        for extreme, term in (difference.args, difference.args[::-1]):
-            if difference.op == "sub" and extreme.op in ("max", "min"):
-                # One level may be written as two constants, such as 1 and 1.0.
-                level = not (term.varies or all(x.varies for x in extreme.args))
-                if term in extreme.args or (level and not _is_clip(extreme)):
-                    return self._meeting(extreme)
-        return None
+    def _excesses(self, difference: Node) -> frozenset[_Zero]:
+        """Of `x - minimum(x, y)`, `maximum(x, y) - y` and `clip(x, y, z) - y`."""
+        for outer, term in (difference.args, difference.args[::-1]):
+            if difference.op != "sub" or outer.op not in ("max", "min"):
+                continue
+            extremes = [x for x in (outer, *outer.args) if x.op in ("max", "min")]
+            # One level may be written as two constants, such as 1 and 1.0.
+            found = [x for x in extremes if term in x.args] or [
+                x
+                for x in extremes
+                if not (term.varies or _is_clip(x) or all(y.varies for y in x.args))
+            ]
+            if found:
+                return self._meetings(found)
+        return frozenset()
 
     def _is_signed(self, node: Node) -> bool:
         plain = node.dtype is not None and not is_complex(node.dtype)
@@ -208,7 +228,7 @@ def _is_excess(numerator: _Zeros, zero: _Zero) -> bool:
         x.value.op == "sub"
         and _is_clip(x.value.args[0])
         and zero.value in x.value.args[0].args
-        and not x.value.args[1].varies
+        and known_sign(x.value.args[1]) == "+"
         for x in numerator.places
     )
 

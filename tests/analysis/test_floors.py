@@ -1,5 +1,6 @@
 """Divisors that a tiny constant keeps from 0."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -82,6 +83,21 @@ RIGHT = {
         lambda x, s: (jnp.minimum(x, 1 + s) - jnp.minimum(x, 1)) / (relu(x - 1) + 1e-9),
         lambda x: filled(x - 1),
     ),
+    "a layer": (
+        lambda x, s: (
+            jnp.minimum(jnp.clip(x, 1, 20) - 1, s)
+            / jnp.maximum(jnp.clip(x, 1, 20) - 1, 1e-9)
+        ),
+        lambda x: filled(x - 1),
+    ),
+    "levels of 0 in arrays": (
+        lambda x, _: (relu(relu(x) - np.zeros(1)) / (relu(x) + np.zeros(1) + 1e-9))[0],
+        lambda x: x > 0,
+    ),
+    "a term that a flag switches off": (
+        lambda x, s: relu(x) / (relu(x) + (s > 1) * (1e9 + s) + 1e-9),
+        lambda x: (x > 0) * -np.expm1(-1),
+    ),
     "a size": (lambda x, _: x / (abs(x) + 1e-8), np.sign),
     "a root": (lambda x, _: x * lax.rsqrt(x * x + 1e-12), np.sign),
     "a wide ramp": (
@@ -132,6 +148,21 @@ def test_a_share_beyond_a_level_needs_no_comparison():
         return mvd.expect(chain, 1, key, paths=4096, method=mvd.Pathwise())
 
     assert_matches(loss, 0.3, lambda t: stats.norm(t).expect(lambda x: 1 - 1 / x, lb=1))
+
+
+@pytest.mark.slow
+def test_a_stock_on_no_line_gets_no_comparison():
+    def loss(t, key, constant):
+        def step(stock, key):
+            one, other = jr.split(key)
+            rain = jr.bernoulli(one, 0.5) * jr.exponential(other)
+            stock = relu(stock + rain - t * jnp.sqrt(stock + 0.1))
+            return stock, stock * stock / (stock + 1e-9) if constant else stock
+
+        return mvd.expect(mvd.Chain(step, 1.0), 5, key)
+
+    floored, plain = (jax.grad(loss)(0.5, jr.key(0), x) for x in (True, False))
+    assert float(floored) == pytest.approx(float(plain), rel=1e-3)
 
 
 def test_the_constant_stays_in_the_model():
