@@ -91,6 +91,8 @@ class _Floors:
             return
         nodes = self._graph.ancestry([above, below])
         clipped = {arg for x in filter(_is_clip, nodes) for arg in x.args}
+        pairs = {frozenset(x.args) for x in nodes if x.op in ("max", "min")}
+        clipped |= {x for x in nodes if x.op == "sub" and frozenset(x.args) in pairs}
         found: dict[Node, _Zeros] = {}
         for node in nodes:
             places, floored = self._inherited(node, found)
@@ -102,7 +104,8 @@ class _Floors:
         for zero in found[below].places if found[below].floored else ():
             draws = list(filter(above.descends, candidates(self._graph, zero.value)))
             moves = self._dependence.moving.intersection(zero[:2])
-            if draws and moves and not _is_excess(found[above], zero):
+            beyond = [_is_beyond(x.value) for x in found[above].places]
+            if draws and moves and not (beyond and all(beyond)):
                 if self._test(*zero[:2]) or self._is_fresh(zero.value, draws):
                     yield zero
 
@@ -113,12 +116,15 @@ class _Floors:
 
     def _inherited(self, node: Node, found: dict[Node, _Zeros]) -> _Zeros:
         row, operands = operation(node), carrying(node)
-        if row.copies or node.op in _SUMS or node.op == "select_n":
+        # A curve may leave 0 and come back to it, as in `1 - exp(-x)`.
+        curve = row.role is Role.CURVE and node.op != "div"
+        if row.copies or curve or node.op in _SUMS or node.op == "select_n":
             operands = node.args
         operands = [x for x in operands if x.varies and x.real]
         places = frozenset[_Zero]().union(*(found[x].places for x in operands))
         floored = any(found[x].floored for x in operands)
-        floored |= node.op in _FLOORS and any(map(is_tiny, node.args))
+        if node.op in _FLOORS and any(map(is_tiny, node.args)):
+            floored = floored or any(sign(x) is not Sign.POSITIVE for x in operands)
         size = node.op in _SIZES or (node.op == "mul" and node.args[0] is node.args[1])
         if size and operands and self._is_signed(operands[0]):
             places |= {_Zero(operands[0], None, False)}
@@ -126,10 +132,11 @@ class _Floors:
         if row.role is Role.ADDS:
             if excesses := self._excesses(node):
                 return _Zeros(excesses)
-            terms = [x for x in node.args if x.varies or known_sign(x) != "0"]
-            if not all(self._may_rest(x, found[x], len(operands)) for x in terms):
-                return _Zeros()
             gathers = len(operands) > 1
+            if _is_beyond(node) or (
+                gathers and not all(self._may_rest(x, found[x]) for x in operands)
+            ):
+                return _Zeros()
         return _Zeros(frozenset(x for x in places if x.rests or not gathers), floored)
 
     def _gates(self, node: Node) -> frozenset[_Zero]:
@@ -147,21 +154,20 @@ class _Floors:
         }
         return frozenset(found.values())
 
-    def _may_rest(self, term: Node, zeros: _Zeros, varying: int) -> bool:
+    def _may_rest(self, term: Node, zeros: _Zeros) -> bool:
         """A term of old noise, such as a running total, is taken to stay off 0."""
-        if not term.varies:
-            return is_tiny(term) or not known_sign(term)
         noisy = self._dependence.noisy
         switched = term.op in ("mul", "select_n") and any(
             x.varies and x not in noisy for x in term.args
         )
-        rests = switched or term not in noisy or any(x.rests for x in zeros.places)
-        return rests or varying == 1
+        return switched or term not in noisy or any(x.rests for x in zeros.places)
 
-    def _excesses(self, difference: Node) -> frozenset[_Zero]:
-        """Of `x - minimum(x, y)`, `maximum(x, y) - y` and `clip(x, y, z) - y`."""
-        for outer, term in (difference.args, difference.args[::-1]):
-            if difference.op != "sub" or outer.op not in ("max", "min"):
+    def _excesses(self, total: Node) -> frozenset[_Zero]:
+        """Of `x - minimum(x, y)`, `clip(x, y, z) - y` and `x + abs(x)`."""
+        for outer, term in (total.args, total.args[::-1]):
+            if outer.op == "abs" and outer.args[0] is term:
+                return frozenset([_Zero(term, None, True)])
+            if total.op != "sub" or outer.op not in ("max", "min"):
                 continue
             extremes = [x for x in (outer, *outer.args) if x.op in ("max", "min")]
             # One level may be written as two constants, such as 1 and 1.0.
@@ -222,15 +228,12 @@ def _is_clip(node: Node) -> bool:
     return node.op in ("max", "min") and "0" in map(known_sign, node.args)
 
 
-def _is_excess(numerator: _Zeros, zero: _Zero) -> bool:
-    """Whether it is 0 up to a further level, as `maximum(demand - capacity, 0)` is."""
-    return bool(numerator.places) and all(
-        x.value.op == "sub"
-        and _is_clip(x.value.args[0])
-        and zero.value in x.value.args[0].args
-        and known_sign(x.value.args[1]) == "+"
-        for x in numerator.places
-    )
+def _is_beyond(node: Node) -> bool:
+    """Whether it is a clipped value less a positive level, and so not 0 with that value."""
+    if node.op != "sub":
+        return False
+    value, level = node.args
+    return _is_clip(value) and known_sign(level) == "+" and not is_tiny(level)
 
 
 def _noisy_term(graph: Graph, gap: Node) -> tuple[Node, int, list[Node]]:

@@ -98,6 +98,18 @@ RIGHT = {
         lambda x, s: relu(x) / (relu(x) + (s > 1) * (1e9 + s) + 1e-9),
         lambda x: (x > 0) * -np.expm1(-1),
     ),
+    "a layer over its floored excess": (
+        lambda x, _: (jnp.maximum(x, 1.0) - 1.0) / jnp.maximum(x - 1.0, 1e-9),
+        lambda x: x > 1,
+    ),
+    "a curve": (
+        lambda x, _: jnp.tanh(relu(x)) / jnp.maximum(1 - jnp.exp(-relu(x)), 1e-6),
+        lambda x: np.tanh(x) / -np.expm1(-x) if x > 0 else 0,
+    ),
+    "half of a sum with its size": (
+        lambda x, s: served(x, s) / ((x + abs(x)) / 2 + 1e-9),
+        filled,
+    ),
     "a size": (lambda x, _: x / (abs(x) + 1e-8), np.sign),
     "a root": (lambda x, _: x * lax.rsqrt(x * x + 1e-12), np.sign),
     "a wide ramp": (
