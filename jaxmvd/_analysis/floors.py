@@ -44,6 +44,7 @@ _BAND = 5e-4
 # It reaches over this many roundings at least.
 _ROUNDINGS = 16
 _FLOORS = frozenset("add sub max min".split())
+_PRODUCTS = frozenset("mul square integer_pow".split())
 _SIZES = frozenset("abs square integer_pow".split())
 _SUMS = frozenset("reduce_sum reduce_max cumsum dot_general".split())
 
@@ -104,10 +105,23 @@ class _Floors:
         for zero in found[below].places if found[below].floored else ():
             draws = list(filter(above.descends, candidates(self._graph, zero.value)))
             moves = self._dependence.moving.intersection(zero[:2])
-            beyond = [_is_beyond(x.value) for x in found[above].places]
-            if draws and moves and not (beyond and all(beyond)):
-                if self._test(*zero[:2]) or self._is_fresh(zero.value, draws):
-                    yield zero
+            if draws and moves and self._may_jump(above, zero, draws, found):
+                yield zero
+
+    def _may_jump(
+        self, above: Node, zero: _Zero, draws: Sequence[Node], found: dict[Node, _Zeros]
+    ) -> bool:
+        """It does if the numerator has a simple zero there. Any doubt must cost little."""
+        places = found[above].places
+        double = any(
+            x.op in _PRODUCTS and all(zero in found[y].places for y in x.args)
+            for x in self._graph.ancestry([above])
+        )
+        if zero in places and not double:
+            return True
+        if zero not in places and places and all(_is_beyond(x.value) for x in places):
+            return False
+        return bool(self._test(*zero[:2])) or self._is_fresh(zero.value, draws)
 
     def _is_fresh(self, value: Node, draws: Sequence[Node]) -> bool:
         """A comparison that old noise may decide could be refused, ramp or no ramp."""

@@ -110,6 +110,10 @@ RIGHT = {
         lambda x, s: served(x, s) / ((x + abs(x)) / 2 + 1e-9),
         filled,
     ),
+    "a clipped value less a level": (
+        lambda x, s: served(relu(x) - 1, s) / (relu(relu(x) - 1) + 1e-9),
+        lambda x: filled(x - 1),
+    ),
     "a size": (lambda x, _: x / (abs(x) + 1e-8), np.sign),
     "a root": (lambda x, _: x * lax.rsqrt(x * x + 1e-12), np.sign),
     "a wide ramp": (
@@ -175,6 +179,19 @@ def test_a_stock_on_no_line_gets_no_comparison():
 
     floored, plain = (jax.grad(loss)(0.5, jr.key(0), x) for x in (True, False))
     assert float(floored) == pytest.approx(float(plain), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_draw_that_the_state_caps():
+    def loss(t, key):
+        def step(cap, key):
+            one, other = jr.split(key)
+            excess = relu(jnp.minimum(jr.exponential(one), cap) - t)
+            return 2 + jr.uniform(other), excess / (excess + 1e-9)
+
+        return mvd.expect(mvd.Chain(step, 2.5), 3, key, paths=4096)
+
+    assert_matches(loss, 0.6, lambda t: 3 * np.exp(-t))
 
 
 def test_the_constant_stays_in_the_model():
