@@ -20,9 +20,9 @@ from .._graph.operation import Role, Sign
 from .._graph.operations import DRAW
 from .._graph.program import Check, Program, Stage
 from .._graph.queries import (
+    is_clip,
     is_comparison,
     is_complex,
-    known_sign,
     maker,
     operation,
     sign,
@@ -332,8 +332,7 @@ def _reaching(
 
 def _is_part_of(node: Node, value: Node) -> bool:
     """Whether it is the positive or the negative part of `value`."""
-    zero = "0" in map(known_sign, node.args)
-    return node.op in ("max", "min") and value in node.args and zero
+    return is_clip(node) and value in node.args
 
 
 def _is_closed(node: Node) -> bool:

@@ -22,6 +22,7 @@ from .._graph.operation import Role, Sign
 from .._graph.operations import DRAW
 from .._graph.program import Program
 from .._graph.queries import (
+    is_clip,
     is_comparison,
     is_complex,
     is_tiny,
@@ -91,7 +92,7 @@ class _Floors:
         if not any(map(is_tiny, self._graph.ancestry([below]))):
             return
         nodes = self._graph.ancestry([above, below])
-        clipped = {arg for x in filter(_is_clip, nodes) for arg in x.args}
+        clipped = {arg for x in filter(is_clip, nodes) for arg in x.args}
         pairs = {frozenset(x.args) for x in nodes if x.op in ("max", "min")}
         clipped |= {x for x in nodes if x.op == "sub" and frozenset(x.args) in pairs}
         found: dict[Node, _Zeros] = {}
@@ -188,7 +189,7 @@ class _Floors:
             found = [x for x in extremes if term in x.args] or [
                 x
                 for x in extremes
-                if not (term.varies or _is_clip(x) or all(y.varies for y in x.args))
+                if not (term.varies or is_clip(x) or all(y.varies for y in x.args))
             ]
             if found:
                 return self._meetings(found)
@@ -238,16 +239,12 @@ class _Floors:
         return self._graph.substitute([quotient], kept | {term: moved})[quotient]
 
 
-def _is_clip(node: Node) -> bool:
-    return node.op in ("max", "min") and "0" in map(known_sign, node.args)
-
-
 def _is_beyond(node: Node) -> bool:
     """Whether it is a clipped value less a positive level, and so not 0 with that value."""
     if node.op != "sub":
         return False
     value, level = node.args
-    return _is_clip(value) and known_sign(level) == "+" and not is_tiny(level)
+    return is_clip(value) and known_sign(level) == "+" and not is_tiny(level)
 
 
 def _noisy_term(graph: Graph, gap: Node) -> tuple[Node, int, list[Node]]:

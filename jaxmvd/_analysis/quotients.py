@@ -11,6 +11,7 @@ from .._graph.nodes import Graph, Node
 from .._graph.operation import Role, Sign
 from .._graph.program import Check
 from .._graph.queries import (
+    is_clip,
     is_comparison,
     known_sign,
     operation,
@@ -165,7 +166,7 @@ class Quotients:
             return {x: kinks for x, kinks in either.items() if x in both}
         # A root of a value that may be negative has only one side.
         size = node.op in _KINKS and (node.op == "abs" or sign(node.args[0]) > Sign.ANY)
-        if size or (node.op in ("max", "min") and "0" in map(known_sign, node.args)):
+        if size or is_clip(node):
             return dict.fromkeys(either, True)
         if node.op == "max" and any(sign(x) is not Sign.ANY for x in node.args):
             either = {x: kinks for x, kinks in either.items() if x in both}

@@ -105,6 +105,11 @@ def known_sign(node: Node) -> str:
     return node.params.get("sign", "") if node.op == "const" else ""
 
 
+def is_clip(node: Node) -> bool:
+    """Whether it is the positive or the negative part of a value."""
+    return node.op in ("max", "min") and "0" in map(known_sign, node.args)
+
+
 def is_tiny(node: Node) -> bool:
     """Whether it is a scalar near 0, but not 0, that is known when tracing."""
     return "tiny" in unwrapped(node).params
